@@ -1,0 +1,297 @@
+"""The model that users build, and what they ask of it."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any, Self
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from botorch.utils.datasets import SupervisedDataset
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from gpytorch_ar1 import storage
+from gpytorch_ar1.advice import Advisor
+from gpytorch_ar1.base import AR1Base, TrainingData
+from gpytorch_ar1.bayesian import BayesianPosterior, StudentPredictive
+from gpytorch_ar1.data import check_finite, read_points, read_training_data, stack_levels
+from gpytorch_ar1.errors import RowsError
+from gpytorch_ar1.estimates import Estimates, estimate_levels
+from gpytorch_ar1.fidelities import LevelColumn
+from gpytorch_ar1.fit import fit_ar1
+from gpytorch_ar1.frames import Names, index_of, read_frame
+from gpytorch_ar1.prediction import Prediction, predict_in_chunks, predict_scale
+from gpytorch_ar1.spec import LevelSpec, one_spec_per_level
+from gpytorch_ar1.transforms import prepare_input_transform, prepare_outcome_transform
+from gpytorch_ar1.validation import CrossValidation, cross_validate
+
+
+class AR1MultiFidelityGP(AR1Base):
+    """The autoregressive multi-fidelity Gaussian process ``Z_t(x) = ρ_t(x) Z_{t-1}(x) + δ_t(x)``.
+
+    It is exact on any design, nested or not, noisy or not (Kennedy and O'Hagan, 2000; Le Gratiet, 2013).
+
+    Args:
+        train_X: ``n x (d+1)``: the inputs in raw units and a level column, with rows in any order.
+        train_Y: ``n x m`` outputs, each modelled on its own.
+        train_Yvar: ``n x m`` known noise variances. They take the place of the levels' ``noise`` settings.
+        fidelity_feature: The column of ``train_X`` that names the level.
+        fidelities: That column's values from cheapest to target, such as mesh sizes ``[0.1, 0.05]``.
+            By default its distinct values, ascending.
+        levels: One `LevelSpec` for all levels, or one per level.
+        input_transform: Not needed, as the model scales by itself. It never affects the level column.
+        outcome_transform: Not needed either; a nonlinear one such as ``Log`` is applied.
+        data_fidelities: ``[fidelity_feature]``, as ``SingleTaskMultiFidelityGP`` spells it.
+        max_exact_rows: A level with more rows than this and no inducing points is refused.
+        warn: Whether the model gives advice, as `AR1Warning`.
+
+    Example:
+        >>> model = fit_ar1(AR1MultiFidelityGP(train_X, train_Y))
+        >>> lower, upper = model.predict(x).interval(0.95)
+    """
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        train_Yvar: Any = None,
+        fidelity_feature: int = -1,
+        fidelities: Sequence[float] | None = None,
+        levels: LevelSpec | Sequence[LevelSpec] | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        *,
+        data_fidelities: Sequence[int] | None = None,
+        max_exact_rows: int = 15_000,
+        warn: bool = True,
+    ) -> None:
+        X, Y, Yvar = read_training_data(train_X, train_Y, train_Yvar)
+        dtype, X, Y = X.dtype, X.double(), Y.double()
+        if data_fidelities is not None:
+            if len(data_fidelities) != 1:
+                raise ValueError(f"The model has one level column, not {len(data_fidelities)}. Merge them into one.")
+            fidelity_feature = data_fidelities[0]
+        column = LevelColumn.read(X, fidelity_feature, fidelities)
+        outcome_transform, noise_units = prepare_outcome_transform(outcome_transform, Y)
+        if outcome_transform is not None:
+            Y, Yvar = outcome_transform.train()(Y, Yvar, X=X)
+            check_finite(Y, "train_Y, after the outcome transform,")
+        super().__init__(
+            TrainingData(X, Y, torch.full_like(Y, torch.nan) if Yvar is None else Yvar.double()),
+            dtype,
+            column,
+            one_spec_per_level(levels, len(column.values)),
+            {"input_transform": prepare_input_transform(input_transform, X), "outcome_transform": outcome_transform},
+            noise_units,
+            max_exact_rows,
+            Advisor(warn),
+        )
+        self.train()
+        self._review_design()
+
+    @classmethod
+    def from_levels(
+        cls, Xs: Sequence[Any], Ys: Sequence[Any], levels: LevelSpec | Sequence[LevelSpec] | None = None, **options: Any
+    ) -> Self:
+        """A model from one ``n_t x d`` table of inputs and one ``n_t x m`` of outputs per level, cheapest first.
+
+        The level column is the last, with values 0, 1, …. ``options`` go to the constructor.
+        """
+        return cls(*stack_levels(Xs, Ys), fidelities=range(len(Xs)), levels=levels, **options)
+
+    @classmethod
+    def from_dataframe(
+        cls,
+        frame: Any,
+        inputs: str | Sequence[str],
+        outputs: str | Sequence[str],
+        level: str,
+        fidelities: Sequence[float | str] | None = None,
+        levels: LevelSpec | Sequence[LevelSpec] | None = None,
+        **options: Any,
+    ) -> Self:
+        """A model from a pandas frame with one row per run. Empty rows are skipped.
+
+        Args:
+            frame: The runs.
+            inputs: The input columns. `predict` then takes frames, and matches them by these names.
+            outputs: The output columns.
+            level: The column that names each run's level.
+            fidelities: Its values, cheapest first. Names such as ``["coarse", "fine"]`` match whatever their case or
+                surrounding spaces; in a tensor they are 0, 1, …. Numbers may be left out, and then ascend.
+            levels: As in the constructor, which also gets the ``options``.
+        """
+        inputs, outputs = ([names] if isinstance(names, str | int) else list(names) for names in (inputs, outputs))
+        table, warn = read_frame(frame, inputs, outputs, level, fidelities), options.pop("warn", True)
+        try:
+            model = cls(table.X, table.Y, fidelities=table.fidelities, levels=levels, warn=False, **options)
+        except RowsError as error:
+            raise error.relabelled(table.labels) from None
+        level_names = tuple(table.level_names or model.names.levels)
+        model.names = Names(
+            tuple(map(str, inputs)), tuple(map(str, outputs)), level_names, str(level), bool(table.level_names)
+        )
+        model.advisor.is_enabled = warn
+        model._review_design()
+        return model
+
+    @classmethod
+    def construct_inputs(
+        cls, training_data: SupervisedDataset, fidelity_features: Sequence[int] | None = None, **options: Any
+    ) -> dict[str, Any]:
+        """The constructor's arguments from a BoTorch data set, as Ax asks for them."""
+        column = {"data_fidelities": fidelity_features} if fidelity_features else {}
+        return {**super().construct_inputs(training_data), **column, **options}
+
+    def predict(self, x: Any, level: int | str = -1, *, observation_noise: bool = False) -> Prediction:
+        """The mean and standard deviation at each point, in bounded memory however many there are.
+
+        Args:
+            x: ``n x d``, without the level column; or a frame, if the model was made from one.
+            level: The level's index or name. By default the target.
+            observation_noise: Whether to predict a noisy run rather than the underlying function.
+        """
+        x, index = self._read_inputs(x), index_of(level, self.names.levels, "level")
+        prepare = partial(self._inputs_at, level=index)
+        prediction = predict_in_chunks(self._predictors(), x, index, prepare, self.batch_shape, observation_noise)
+        if hasattr(self, "outcome_transform"):
+            return prediction.through(
+                lambda y: self.outcome_transform.untransform(y, X=self._column.insert(x, index))[0]
+            )
+        return prediction
+
+    def predict_scale(self, x: Any, level: int | str = -1) -> Prediction:
+        """ρ(x), the factor from the level below to this one, with its uncertainty. Arguments as in `predict`."""
+        x, index = self._read_inputs(x), index_of(level, self.names.levels, "level")
+        if not index:
+            raise ValueError("The cheapest level has no level below it, and so no ρ. Ask for a higher one.")
+        return predict_scale(self._predictors(), self._inputs_at(x, index), index, x.dtype)
+
+    def estimates(self) -> Estimates:
+        """One `LevelEstimate` per level, in the data's units; with several outputs, output after output."""
+        parts = (estimate_levels(hierarchy, self.names, output) for output, hierarchy in enumerate(self.hierarchies))
+        return Estimates(estimate for part in parts for estimate in part)
+
+    def bayesian_posterior(self, X: Any) -> BayesianPosterior:
+        """The predictive law at ``batch_shape x q x (d+1)`` points, with coefficients, ρ and variances integrated out.
+
+        Given the length-scales it is exact on nested, noise-free designs, and an approximation on others.
+        """
+        if hasattr(self, "outcome_transform"):
+            raise ValueError("bayesian_posterior does not undo an outcome transform. Transform train_Y yourself.")
+        X = self._read(X)
+        x, position = self._query(X)
+        return BayesianPosterior([StudentPredictive(hierarchy, x, position) for hierarchy in self.hierarchies], X.dtype)
+
+    def cross_validate(self, folds: int | None = None, *, all_levels: bool = True, seed: int = 0) -> CrossValidation:
+        """Predict each target row without its fold, in closed form.
+
+        Hyperparameters stay as fitted; integrated coefficients are estimated anew in each fold.
+
+        Args:
+            folds: The number of random folds. By default each point is its own: leave-one-out.
+            all_levels: Whether a point leaves every level that has it, as in the paper, or the target alone.
+            seed: Decides the folds.
+        """
+        result = cross_validate(self.hierarchies, folds, all_levels, seed, self._dtype)
+        for residuals in result.standardized_residuals.T:
+            self.advisor.review_residuals(residuals)
+        return result
+
+    def custom_fit(
+        self,
+        mll: MarginalLogLikelihood,
+        closure: Any = None,
+        closure_kwargs: dict[str, Any] | None = None,
+        optimizer_kwargs: dict[str, Any] | None = None,
+        optimizer: Any = None,
+        **kwargs: Any,
+    ) -> MarginalLogLikelihood:
+        """What ``fit_gpytorch_mll`` runs: `fit_ar1`, unless it is given an optimiser or a loss of the user's."""
+        if optimizer is None and closure is None:
+            fit_ar1(self)
+        else:
+            optimizer = optimizer or fit_gpytorch_mll_scipy
+            optimizer(mll.train(), closure=closure, closure_kwargs=closure_kwargs, **(optimizer_kwargs or {}))
+        return mll.eval()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the data, settings and parameters to one file, atomically."""
+        content = {
+            **{name: table.cpu() for name, table in vars(self._data).items()},
+            "dtype": self._dtype,
+            "fidelity_feature": self.fidelity_feature,
+            "fidelities": self.fidelities,
+            "levels": [storage.encode_spec(spec, self.hierarchies[0].data.x) for spec in self._specs],
+            "names": asdict(self.names),
+            "transforms": list(self._transforms()),
+            "noise_units": self._noise_units,
+            "max_exact_rows": self._max_exact_rows,
+            "warn": self.advisor.is_enabled,
+            "state": {name: value.cpu() for name, value in self.state_dict().items()},
+        }
+        storage.write(path, content)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        levels: LevelSpec | Sequence[LevelSpec] | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+    ) -> Self:
+        """Read a model that `save` wrote, onto the CPU. No code in the file is run.
+
+        Custom kernels and basis functions are passed again in ``levels``, and nonlinear transforms in their
+        arguments. Their parameters, and all other settings, come from the file.
+        """
+        content = storage.read(path)
+        passed = {
+            "input_transform": prepare_input_transform(input_transform, content["X"]),
+            "outcome_transform": outcome_transform,
+        }
+        for name in content["transforms"]:
+            if passed[name] is None:
+                raise ValueError(
+                    f"The model was saved with an {name}, and a file holds no code. Pass it again as {name}=."
+                )
+        model = cls.__new__(cls)
+        AR1Base.__init__(
+            model,
+            TrainingData(content["X"], content["Y"], content["Yvar"]),
+            content["dtype"],
+            LevelColumn(content["fidelity_feature"], tuple(content["fidelities"])),
+            storage.decode_specs(content["levels"], levels),
+            {name: passed[name] for name in content["transforms"]},
+            content["noise_units"],
+            content["max_exact_rows"],
+            Advisor(content["warn"]),
+        )
+        model.names = replace(model.names, **content["names"])
+        try:
+            model.load_state_dict(content["state"])
+        except RuntimeError as error:
+            raise ValueError(
+                f"The kernels, bases or transforms passed to load differ from those saved in {path}. "
+                f"Pass the same ones. {error}"
+            ) from error
+        return model.eval()
+
+    def _read_inputs(self, x: Any) -> Tensor:
+        names = self.names.inputs
+        return read_points(
+            self._by_name(x, names),
+            len(names),
+            f"the inputs {list(names)}, without the level column",
+            self._data.X.device,
+        )
+
+    def _inputs_at(self, x: Tensor, level: int) -> Tensor:
+        return self._inputs(self._column.insert(x.double(), level), is_training_data=True)
+
+    def _review_design(self) -> None:
+        self.advisor.review_design(self.hierarchies[0], self.names.levels)

@@ -1,0 +1,183 @@
+"""Pictures of a model or a study. Each function takes Matplotlib axes, or makes them, and returns them.
+
+Matplotlib is an extra: install the package with ``[plot]``.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_ar1.frames import index_of
+from gpytorch_ar1.model import AR1MultiFidelityGP
+from gpytorch_ar1.optimization import Study
+from gpytorch_ar1.tensors import as_float_tensor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["plot_cross_validation", "plot_scale", "plot_slice", "plot_study"]
+
+_MARKERS = "os^Dv<>p"
+_MOST_ROWS_DRAWN = 2000
+
+
+def plot_slice(
+    model: AR1MultiFidelityGP, along: int | str = 0, at: Any = None, *, output: int | str = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """Every level's mean and 95 % band along one input, with the rows: the farther from the slice, the fainter.
+
+    Args:
+        model: A fitted model.
+        along: The input that varies, by index or name.
+        at: The other inputs: a whole point, or a mapping from names to values. By default the middle of the data.
+        output: The output, by index or name.
+        ax: The axes to draw on.
+    """
+    ax, output = ax or _new_axes(), index_of(output, model.names.outputs, "output")
+    along, line = _line(model, along, at)
+    x, levels, y = _training_rows(model)
+    offsets = (x - line[0]) / (x.amax(0) - x.amin(0)).clamp_min(1e-300)
+    offsets[:, along] = 0
+    opacity = (0.12 + 0.88 * (-30 * offsets.square().sum(-1)).exp()).clamp_max(1.0)
+    nearest = opacity.argsort(descending=True)
+    for level, name in enumerate(model.names.levels):
+        prediction, style = model.predict(line, level), {"color": f"C{level}"}
+        ax.plot(*_arrays(line[:, along], prediction.mean[:, output]), label=_plain(f"level {name}"), **style)
+        band = (end[:, output] for end in prediction.interval())
+        ax.fill_between(*_arrays(line[:, along], *band), alpha=0.2, linewidth=0, **style)
+        shown = nearest[levels[nearest] == level][:_MOST_ROWS_DRAWN]
+        if len(shown):
+            *place, alpha = _arrays(x[shown, along], y[shown, output], opacity[shown])
+            ax.scatter(
+                *place, alpha=alpha, marker=_MARKERS[level % len(_MARKERS)], s=24, linewidths=0, zorder=3, **style
+            )
+    return _finish(ax, model.names.inputs[along], model.names.outputs[output])
+
+
+def plot_cross_validation(
+    model: AR1MultiFidelityGP, *, output: int | str = 0, ax: "tuple[Axes, Axes] | None" = None, **options: Any
+) -> "tuple[Axes, Axes]":
+    """Leave-one-out predictions against the observed outputs, and their standardised residuals, on two axes.
+
+    ``options`` go to `AR1MultiFidelityGP.cross_validate`.
+    """
+    if ax is not None and np.size(np.asarray(ax, dtype=object)) != 2:
+        raise ValueError("This plot needs two axes. Pass both, as from plt.subplots(1, 2), or none.")
+    left, right = _new_axes(2) if ax is None else ax
+    output, result = index_of(output, model.names.outputs, "output"), model.cross_validate(**options)
+    fields = (result.observed, result.mean, (result.variance + result.noise).sqrt(), result.standardized_residuals)
+    observed, mean, deviation, residuals = _arrays(*(field[:, output] for field in fields))
+    name = model.names.outputs[output]
+
+    left.errorbar(observed, mean, 1.96 * deviation, fmt="o", markersize=4, elinewidth=1, label="with 95 % interval")
+    left.axline((observed.mean(),) * 2, slope=1, color="0.6", linewidth=1, zorder=0)
+    left.set_title(f"RMSE {result.rmse.reshape(-1)[output]:.3g}, Q² {result.q2.reshape(-1)[output]:.4f}")
+    right.axhspan(-1.96, 1.96, color="0.92", zorder=0, label="95 % belong here")
+    right.axhline(0, color="0.6", linewidth=1, zorder=1)
+    right.plot(mean, residuals, "o", markersize=4)
+    right.set_ylim(np.array([-1, 1]) * max(3.0, 1.15 * np.abs(residuals).max()))
+    return _finish(left, f"observed {name}", f"predicted {name}"), _finish(
+        right, f"predicted {name}", "standardised residual"
+    )
+
+
+def plot_scale(
+    model: AR1MultiFidelityGP, along: int | str = 0, at: Any = None, *, output: int | str = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """ρ(x) between each pair of levels along one input, with its 95 % band. Arguments as in `plot_slice`."""
+    names = model.names
+    if len(names.levels) < 2:
+        raise ValueError("A model of one level has no ρ. Use plot_slice.")
+    ax, output = ax or _new_axes(), index_of(output, names.outputs, "output")
+    along, line = _line(model, along, at)
+    for level in range(1, len(names.levels)):
+        rho = model.predict_scale(line, level)
+        x, mean, lower, upper = _arrays(line[:, along], *(values[:, output] for values in (rho.mean, *rho.interval())))
+        ax.plot(x, mean, color=f"C{level}", label=_plain(f"{names.levels[level - 1]} to {names.levels[level]}"))
+        ax.fill_between(x, lower, upper, color=f"C{level}", alpha=0.2, linewidth=0)
+    return _finish(ax, names.inputs[along], "scale ρ")
+
+
+def plot_study(study: Study, *, ax: "Axes | None" = None) -> "Axes":
+    """The best target-level value against the cost spent, with every run marked by its level."""
+    ax = ax or _new_axes()
+    finished = [trial for trial in study.trials if trial.state != "pending"]
+    spent, levels = np.cumsum([trial.cost for trial in finished]), np.array([trial.level for trial in finished])
+    values = np.array([trial.value if trial.state == "complete" else np.nan for trial in finished], dtype=float)
+    target = len(study.costs) - 1
+    for level in range(target + 1):
+        label = f"level {level}" + (" (target)" if level == target else "")
+        style: dict[str, Any] = {
+            "marker": _MARKERS[level % len(_MARKERS)],
+            "color": f"C{level}",
+            "s": 30 if level == target else 14,
+        }
+        ax.scatter(spent[levels == level], values[levels == level], label=label, **style)
+    if (failed := np.isnan(values)).any():
+        ax.plot(
+            spent[failed],
+            np.full(failed.sum(), 0.03),
+            "x",
+            color="C3",
+            transform=ax.get_xaxis_transform(),
+            label="failed",
+        )
+    best: Callable[..., np.ndarray] = (np.fmin if study.direction == "minimize" else np.fmax).accumulate
+    ax.step(
+        spent, best(np.where(levels == target, values, np.nan)), where="post", color="black", label="best at the target"
+    )
+    return _finish(ax, "cost", "value")
+
+
+def _training_rows(model: AR1MultiFidelityGP) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows' inputs, level indices and outputs, as the user gave them."""
+    X, column = model.train_inputs[0].double(), model.fidelity_feature
+    y = model.train_targets.double().reshape(model.num_outputs, -1).T
+    if hasattr(model, "outcome_transform"):
+        y = model.outcome_transform.untransform(y, X=X)[0]
+    levels = (X[:, column, None] - X.new_tensor(model.fidelities)).abs().argmin(-1)
+    return X[:, [index for index in range(X.shape[1]) if index != column]], levels, y
+
+
+def _line(model: AR1MultiFidelityGP, along: int | str, at: Any) -> tuple[int, Tensor]:
+    """The varying input's index, and points that span the data along it."""
+    names, x = model.names.inputs, _training_rows(model)[0]
+    index, (low, high) = index_of(along, names, "along"), x.aminmax(dim=0)
+    point = (low + high) / 2
+    if hasattr(at, "items"):
+        for name, value in at.items():
+            point[index_of(name, names, "at")] = float(value)
+    elif at is not None:
+        point = as_float_tensor(at, "at", x.device).flatten().to(x)
+        if len(point) != len(names):
+            raise ValueError(f"at has {len(point)} values. Pass one for each of {list(names)}, or a dict by name.")
+    line = point.repeat(200, 1)
+    line[:, index] = torch.linspace(low[index], high[index], len(line), dtype=x.dtype, device=x.device)
+    return index, line
+
+
+def _new_axes(count: int = 1) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need Matplotlib. Install it with: pip install matplotlib") from error
+    return pyplot.subplots(1, count, figsize=(6.4 if count == 1 else 9.0, 4.0), layout="constrained")[1]
+
+
+def _finish(ax: "Axes", x_label: str, y_label: str) -> "Axes":
+    ax.set_xlabel(_plain(x_label))
+    ax.set_ylabel(_plain(y_label))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _plain(text: str) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _arrays(*tensors: Tensor) -> list[np.ndarray]:
+    return [tensor.detach().cpu().numpy() for tensor in tensors]

@@ -1,0 +1,59 @@
+"""Reading whatever users pass as tensors, and moving records of tensors between devices."""
+
+import copy
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def as_float_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A tensor, array, frame or list as a float tensor. Floats keep their precision; the rest become float64.
+
+    Tensors stay on their device and in their graph; anything else is put on ``device`` (default: the CPU).
+    """
+    if not isinstance(values, Tensor):
+        try:
+            if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+                return as_float_tensor(torch.stack(list(values)), name)
+            array = np.asarray(values)
+            if array.dtype not in (np.float32, np.float64) and not np.iscomplexobj(array):
+                array = array.astype(np.float64)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{name} must be a rectangular table of numbers ({error}). "
+                "For a data frame with named levels, use from_dataframe."
+            ) from error
+        values = torch.from_numpy(array.copy()).to(device or "cpu")
+    if values.is_complex():
+        raise ValueError(f"{name} is complex. Model the real and imaginary parts as two outputs.")
+    return values if values.is_floating_point() else values.double()
+
+
+def map_tensors(record: Record, function: Callable[[Tensor], Tensor]) -> Record:
+    """A copy of nested dataclasses, tuples and modules, with ``function`` applied to every tensor."""
+    mapped: Any = record
+    if isinstance(record, Tensor):
+        mapped = function(record)
+    elif isinstance(record, torch.nn.Module):
+        mapped = copy.deepcopy(record)._apply(function)
+    elif isinstance(record, tuple):
+        mapped = tuple(map_tensors(item, function) for item in record)
+    elif dataclasses.is_dataclass(record) and not isinstance(record, type):
+        fields = (field.name for field in dataclasses.fields(record))
+        mapped = dataclasses.replace(record, **{name: map_tensors(getattr(record, name), function) for name in fields})
+    return mapped
+
+
+def digest(*parts: Tensor | str) -> int:
+    """A fingerprint of values that fits an int64 buffer."""
+    state = hashlib.blake2b(digest_size=7)
+    for part in parts:
+        state.update(part.encode() if isinstance(part, str) else part.detach().cpu().numpy().tobytes())
+    return int.from_bytes(state.digest(), "little")
