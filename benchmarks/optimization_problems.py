@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.borehole import flow
+
 Simulator = Callable[[np.ndarray], float]
 
 
@@ -95,11 +97,8 @@ def _wells(x: np.ndarray, depths: np.ndarray) -> float:
     return -depths @ np.exp(-distances)
 
 
-def borehole(x: np.ndarray, gain: float = 2 * np.pi, offset: float = 1.0) -> float:
-    radius, reach, upper_flow, upper_head, lower_flow, lower_head, length, conductivity = x
-    log_ratio = np.log(reach / radius)
-    resistance = offset + 2 * length * upper_flow / (log_ratio * radius**2 * conductivity) + upper_flow / lower_flow
-    return -gain * upper_flow * (upper_head - lower_head) / (log_ratio * resistance)
+def borehole(x: np.ndarray, accuracy: float = 1.0) -> float:
+    return -flow(x[None], accuracy).item()
 
 
 def unrelated_waves(x: np.ndarray, bounds: np.ndarray) -> float:
@@ -119,11 +118,7 @@ def _unit_cube(dimension: int) -> list[list[int]]:
 
 def synthetic_problems() -> dict[str, Problem]:
     """Six problems from the literature, each level ten times the cost of the one below."""
-    borehole_bounds = [
-        [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855],
-        [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045],
-    ]
-    deepest_borehole = borehole(np.array([0.15, 100, 115600, 1110, 116, 700, 1120, 12045]))
+    best_borehole = borehole(np.array([1, 0, 1, 1, 1, 0, 0, 1]))
     branin_levels = [partial(branin, levels_down=steps) for steps in (2, 1, 0)]
     hartmann_levels = [partial(hartmann, levels_down=steps) for steps in (2, 1, 0)]
     return {
@@ -132,9 +127,7 @@ def synthetic_problems() -> dict[str, Problem]:
         "branin": _over_a_box(branin_levels, [[-5, 0], [10, 15]], 5 / (4 * np.pi), 28),
         "hartmann3": _over_a_box(hartmann_levels, _unit_cube(3), -3.862779787332663, 28),
         "hartmann6": _over_a_box([hartmann_cheap, hartmann], _unit_cube(6), -3.322368011415515, 50),
-        "borehole": _over_a_box(
-            [partial(borehole, gain=5, offset=1.5), borehole], borehole_bounds, deepest_borehole, 16
-        ),
+        "borehole": _over_a_box([partial(borehole, accuracy=0.0), borehole], _unit_cube(8), best_borehole, 16),
     }
 
 

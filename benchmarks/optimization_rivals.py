@@ -17,10 +17,11 @@ from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.deterministic import GenericDeterministicModel
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from optimization_problems import Problem
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.quasirandom import SobolEngine
+
+from benchmarks.optimization_problems import Problem
 
 SEARCH = {"q": 1, "num_restarts": 8, "raw_samples": 256}
 # The multi-fidelity loop can go on buying cheap runs for hours; this many choices end it.
