@@ -60,7 +60,7 @@ class Advisor:
             self.review_residuals((root @ step.weights) * (precision * (level.widening if is_widened else 1)).rsqrt())
 
     def review_residuals(self, residuals: Tensor) -> None:
-        """Warn when far more standardised leave-one-out residuals lie outside their 95 % interval than chance explains."""
+        """Warn when more leave-one-out residuals lie outside their 95 % interval than chance explains."""
         count, outside = len(residuals), int((residuals.abs() > 1.96).sum())
         if outside > 0.2 * count and stats.binom.sf(outside - 1, count, 0.05) < 0.005:
             self.say(

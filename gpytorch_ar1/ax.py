@@ -17,7 +17,7 @@ from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.spec import LevelSpec
 
 try:
-    from ax.adapter.registry import MBM_X_trans, Generators
+    from ax.adapter.registry import Generators, MBM_X_trans
     from ax.adapter.transforms.standardize_y import StandardizeY
     from ax.core.search_space import SearchSpaceDigest
     from ax.generation_strategy.generator_spec import GeneratorSpec

@@ -11,6 +11,8 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.models.utils import fantasize as fantasize_flag
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from torch import Tensor
@@ -57,6 +59,8 @@ class _Fantasy:
 class AR1Base(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):
     """One `Hierarchy` per output, behind the interface of a GPyTorch model in BoTorch."""
 
+    input_transform: InputTransform
+    outcome_transform: OutcomeTransform
     _supports_batched_models = False
 
     def __init__(
@@ -88,8 +92,7 @@ class AR1Base(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):
     @property
     def hierarchies(self) -> list[Hierarchy]:
         """Each output's levels, for whatever needs real data."""
-        if self._fantasy is not None:
-            raise ValueError("A fantasy model only predicts and fantasises. Use the model that it was made from.")
+        self._refuse_fantasy()
         return list(self.outputs)  # type: ignore[arg-type]
 
     @property
@@ -151,7 +154,7 @@ class AR1Base(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):
         law.noise = join(noises)
         return law
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -261,11 +264,11 @@ class AR1Base(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):
             transform.eval()
         return self
 
-    def load_state_dict(
+    def load_state_dict(  # type: ignore[override]
         self, state_dict: Mapping[str, Any], strict: bool = True, keep_transforms: bool = True, assign: bool = False
     ) -> Any:
         """Load parameters from a model of the same form, on any rows."""
-        self.hierarchies  # noqa: B018 - a fantasy model shares its parameters, and refuses here
+        self._refuse_fantasy()
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
 
     def _set_transformed_inputs(self) -> None:
@@ -283,6 +286,10 @@ class AR1Base(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):
         if self._fantasy is not None:
             self._modules = copy.deepcopy(self._modules)
         return super()._apply(move, recurse)
+
+    def _refuse_fantasy(self) -> None:
+        if self._fantasy is not None:
+            raise ValueError("A fantasy model only predicts and fantasises. Use the model that it was made from.")
 
     def _predictors(self) -> Sequence[Predictor]:
         return (
@@ -310,7 +317,7 @@ class AR1Base(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):
 
     def _inputs(self, X: Tensor, is_training_data: bool = False) -> Tensor:
         """The hierarchies' inputs: transformed, and without the level column."""
-        return self._column.drop(apply_input_transform(self._modules.get("input_transform"), X, is_training_data))
+        return self._column.drop(apply_input_transform(getattr(self, "input_transform", None), X, is_training_data))
 
     def _query(self, X: Tensor, is_training_data: bool = False) -> tuple[Tensor, Tensor]:
         """The hierarchies' inputs, and their level indices, which are read before any transform."""

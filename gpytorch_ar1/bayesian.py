@@ -15,7 +15,7 @@ from gpytorch_ar1.chain import Chain, Link, student_factor
 from gpytorch_ar1.hierarchy import Hierarchy
 from gpytorch_ar1.recursion import follow, level_weight, squared_norm
 from gpytorch_ar1.regression import safe_cholesky, solve_lower
-from gpytorch_ar1.tensors import as_float_tensor
+from gpytorch_ar1.tensors import as_float_tensor, map_tensors
 
 
 class StudentPredictive:
@@ -44,6 +44,7 @@ class StudentPredictive:
         variances = [track.variance() for track in self.tracks]
         regressions = [self._regress(level, variances) for level in range(len(self.tracks))]
         self.slopes, self.residuals, self.rho_roots = zip(*regressions, strict=True)
+        self.links = self._links()
 
     def _regress(self, level: int, variances: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The slope on the level below, the variance that remains, and a root of the slope's variance."""
@@ -60,8 +61,7 @@ class StudentPredictive:
         tie = (slope / torch.where(stage.scale == 0, 1.0, stage.scale)).clamp(0, 1)
         return slope, residual, (tie * weight)[..., None] * (scale_basis @ scale_rows)
 
-    @cached_property
-    def links(self) -> list[Link]:
+    def _links(self) -> list[Link]:
         links = []
         for level, (slope, residual, rho_root) in enumerate(
             zip(self.slopes, self.residuals, self.rho_roots, strict=True)
@@ -69,8 +69,9 @@ class StudentPredictive:
             growth = (squared_norm(rho_root) + 1e-300).sqrt()
             shift = vecdot(self.tracks[level].stages[level].restored, rho_root) / growth
             shift = shift.clamp(-(1 - 1e-9) * residual.sqrt(), (1 - 1e-9) * residual.sqrt())
-            fields = (self.gains[level] * field for field in ((residual - shift.square()).sqrt(), shift, growth))
-            links.append(Link(slope.flatten(), *(field.flatten() for field in fields), self.degrees_of_freedom[level]))
+            own = (residual - shift.square()).sqrt()
+            own, shift, growth = (self.gains[level] * field.flatten() for field in (own, shift, growth))
+            links.append(Link(slope.flatten(), own, shift, growth, self.degrees_of_freedom[level]))
         return links
 
     def variance(self) -> Tensor:
@@ -86,13 +87,7 @@ class StudentPredictive:
 
     @cached_property
     def chain(self) -> Chain:
-        with torch.no_grad():
-            return Chain(
-                [
-                    Link(*(f.detach() if isinstance(f, Tensor) else f for f in vars(link).values()))
-                    for link in self.links
-                ]
-            )
+        return Chain([map_tensors(link, Tensor.detach) for link in self.links])
 
     @property
     def num_base_samples(self) -> int:
@@ -109,7 +104,7 @@ class StudentPredictive:
 
         # The innovations of each level are scaled by its draw of σ. What a Gaussian cannot hold, the product
         # of ρ's error and the lower level's, is added beside them.
-        innovations, deviation, product_term = [], 0.0, 0.0
+        innovations, deviation, product_term = [], torch.zeros_like(self.mean), torch.zeros_like(self.mean)
         for level in range(count):
             normals, score, rest = parts[level], parts[count + level], parts[2 * count + level]
             sigma = self.gains[level] * student_factor(self.degrees_of_freedom[level], score)
@@ -179,7 +174,7 @@ class BayesianPosterior(Posterior):
         return self._stack([o.mean + o.chain.quantile(flat).T.reshape(*leading, *o.mean.shape) for o in self._outputs])
 
     def density(self, value: Any) -> Tensor:
-        """The density at one number, at a vector of numbers (which then leads the shape), or at ``… x q x m`` values."""
+        """The density at a number, at a vector of them (which then leads the shape), or at ``… x q x m`` values."""
         values = as_float_tensor(value, "The value", self.device).detach().double()
         if values.ndim == 1:
             values = values.reshape(*(values.shape if len(values) > 1 else ()), *[1] * self.mean.ndim)

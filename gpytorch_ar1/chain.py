@@ -48,7 +48,7 @@ class Link:
 
 @dataclass(frozen=True)
 class _Law:
-    """``N`` laws, or one for all: the normal scores of their distribution functions on a grid in ``asinh(z / width)``."""
+    """``N`` laws, or one for all: distribution functions, as normal scores on a grid in ``asinh(z / width)``."""
 
     width: Tensor
     scores: Tensor

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.objective import Hyperprior, LevelObjective
-from gpytorch_ar1.process import Discrepancy
+from gpytorch_ar1.process import Process
 from gpytorch_ar1.regression import LeastSquares
 from gpytorch_ar1.spec import LevelSpec
 
@@ -15,21 +15,17 @@ from gpytorch_ar1.spec import LevelSpec
 FEW_SPARE_ROWS = 3
 
 # The evidence, in -2 log likelihood, that these choices must show.
-_RBF_HANDICAP, _NOISE_HANDICAP = 3.0, 1.0
+_RBF_HANDICAP, _NOISE_HANDICAP = 4.0, 1.0
 # A kernel that hardly links rows to their nearest neighbours is noise in disguise.
 _DISGUISE_HANDICAP, _LEAST_NEIGHBOUR_CORRELATION = 6.0, 0.5
 
 # Log length-scales deviate from their prior mean by a common part and by one of their own.
-_COMMON_DEVIATION, _OWN_DEVIATION = 1.5, 1.5
+_COMMON_DEVIATION, _OWN_DEVIATION = 1.5, 1.2
 _INHERITED_SHARE = 0.25
 _WARP_DEVIATION = 0.5
 # Log variances lie around that of the least squares residual, plus these offsets.
-_VARIANCE_OFFSET, _TREND_OFFSETS, _NOISE_OFFSET, _VARIANCE_DEVIATION = 0.0, (-1.0, -2.0, -2.0), -4.0, 3.0
-_SHIFTS = [-1.0, 0.7]
-_NOISY_SHIFTS = [-0.5]
-_LM = -2
-_UPV = 0
-_UPN = 0
+_VARIANCE_OFFSET, _TREND_OFFSETS, _NOISE_OFFSET, _VARIANCE_DEVIATION = 0.5, (-1.0, -4.0, -1.0), -4.0, 3.0
+_INHERITED_NOISE_DEVIATION = 1.5
 
 
 @dataclass(frozen=True)
@@ -57,24 +53,26 @@ def disguise_handicap(correlations: Tensor) -> float:
     return _DISGUISE_HANDICAP * float(neighbours.median() < _LEAST_NEIGHBOUR_CORRELATION)
 
 
-def weak_hyperprior(objective: LevelObjective, lower: Discrepancy | None, columns: Tensor) -> Hyperprior:
+def weak_hyperprior(objective: LevelObjective, lower: Process | None, columns: Tensor) -> Hyperprior:
     """Normal priors on the warps and on the logs of length-scales and variances. γ has none; its mean is a start."""
     log_variance, gamma = _least_squares_start(objective)
     width = len(columns)
-    lengthscales = log_variance.new_full((width,), math.sqrt(2) + _LM + 0.5 * math.log(max(width, 1)))
+    lengthscales = log_variance.new_full((width,), math.sqrt(2) - 2 + 0.5 * math.log(max(width, 1)))
     warps = log_variance.new_zeros(objective.num_kernel_parameters - width)
-    if lower is not None and isinstance(lower.kernel, str) and width:
+    if lower is not None and isinstance(lower.discrepancy.kernel, str) and width:
         # Inputs that matter below tend to matter above, and in the same part of their range.
-        below = lower.lengthscale[columns].log()
+        below = lower.discrepancy.lengthscale[columns].log()
         lengthscales += _INHERITED_SHARE * (below - below.mean()).clamp(-1, 1)
-        warps = warps if lower.warp is None else lower.warp[columns][: len(warps)]
+        warps = warps if lower.discrepancy.warp is None else lower.discrepancy.warp[columns][: len(warps)]
     own, common = _OWN_DEVIATION**2, _COMMON_DEVIATION**2
     lengthscale_precision = (torch.ones_like(lengthscales).diag() - common / (own + width * common)) / own
 
-    variances = log_variance + log_variance.new_tensor(
-        [_VARIANCE_OFFSET + _UPV * (lower is not None), *_TREND_OFFSETS, _NOISE_OFFSET + _UPN * (lower is not None)]
-    )
+    variances = log_variance + log_variance.new_tensor([_VARIANCE_OFFSET, *_TREND_OFFSETS, _NOISE_OFFSET])
     deviations = torch.full_like(variances, _VARIANCE_DEVIATION)
+    if lower is not None and lower.noise > 0:
+        # Above a noisy level, expect either no noise or a like share of the spread.
+        variances[-1] = (lower.noise * (objective.process.spread / lower.spread).square()).log()
+        deviations[-1] = _INHERITED_NOISE_DEVIATION
     if objective.prior.degrees_of_freedom < FEW_SPARE_ROWS:
         deviations[0] /= 2
     if objective.process.prior.shape is not None:
@@ -91,7 +89,7 @@ def lengthscale_shifts(family: Family, has_priors: bool) -> list[float]:
     """Where the starts lie, in log length-scale from the prior's mean. Without priors there are more optima."""
     if not has_priors:
         return [-2.5, -1.5, -0.5, 0.7]
-    return _NOISY_SHIFTS if family.is_noisy else _SHIFTS
+    return [-0.5] if family.is_noisy else [-1.0, 0.4]
 
 
 def _least_squares_start(objective: LevelObjective) -> tuple[Tensor, Tensor]:

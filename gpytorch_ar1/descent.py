@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from botorch.optim.core import scipy_minimize
@@ -62,7 +63,7 @@ def _descend(search: Search, start: Candidates, on_step: Callable[[], object]) -
             gradient.nan_to_num(0.0, 0.0, 0.0) for gradient in gradients
         ]
 
-    bounds = {"point": (torch.where(free[0], search.bounds()[0], -math.inf), None)}
+    bounds: dict[str, Any] = {"point": (torch.where(free[0], search.bounds()[0], -math.inf), None)}
     result = scipy_minimize(closure, {"point": point, **trainable}, bounds, options={"maxiter": 100, "ftol": 1e-7})
     return point, result.fval
 

@@ -63,7 +63,7 @@ def read_frame(frame: Any, inputs: Sequence[Any], outputs: Sequence[Any], level:
         raise ValueError(f"frame is a {type(frame).__name__}. Pass a pandas DataFrame, or arrays to the constructor.")
     used = [*inputs, *outputs, level]
     if not len(inputs) or not len(outputs) or len(set(used)) < len(used):
-        raise ValueError("Name at least one input and one output, and use each column once, the level column included.")
+        raise ValueError("Name at least one input and one output, and use each column once.")
     frame = frame[~np.all([_is_blank(_column(frame, name)) for name in used], axis=0)]
     x, y, cells = read_numbers(frame, inputs), read_numbers(frame, outputs), _column(frame, level)
     declared = None if fidelities is None else list(fidelities)

@@ -153,10 +153,10 @@ class Level(gpytorch.Module):
         self.warp.zero_()
         self.trend.zero_()
         self.scale.zero_()
-        self.scale[:1] = spec.scale / self.coefficient_unit[-1] if self.scale_is_fixed else 1.0
+        self.scale[:1] = spec.scale * lower_spread / spread if isinstance(spec.scale, float) else 1.0
 
         log_variance = 2 * spread.log() - (math.log(4) if self.index else 0.0)
-        self.log_variance.copy_(log_variance if spec.variance is None else math.log(spec.variance))
+        self.log_variance.fill_(log_variance if spec.variance is None else math.log(spec.variance))
         self.log_trend_variances.fill_(log_variance - 2)
         self.kernel_index.fill_(KERNEL_NAMES.index(spec.kernel) if spec.kernel in KERNEL_NAMES else 0)
         self._reset_lengthscale(box)

@@ -110,7 +110,7 @@ class LevelObjective:
         self.has_common_factor = (
             self.inherited is None
             and not self.given_noise.any()
-            and (self.prior.follows_variance or not len(self.prior.table))
+            and self.prior.degrees_of_freedom > 0
             and process.prior.shape is None
         )
 
@@ -191,7 +191,7 @@ class LevelObjective:
     @property
     def _lost_rows(self) -> int:
         """The rows that do not count towards the estimate of a common variance."""
-        return 0 if self.name == "ml" or self.prior.follows_variance else self.process.num_free
+        return 0 if self.name == "ml" else len(self.x) - self.prior.degrees_of_freedom
 
     @property
     def _log_variance_weight(self) -> int:

@@ -44,16 +44,16 @@ def plot_slice(
     opacity = (0.12 + 0.88 * (-30 * offsets.square().sum(-1)).exp()).clamp_max(1.0)
     nearest = opacity.argsort(descending=True)
     for level, name in enumerate(model.names.levels):
-        prediction, style = model.predict(line, level), {"color": f"C{level}"}
+        prediction = model.predict(line, level)
+        style: dict[str, Any] = {"color": f"C{level}"}
         ax.plot(*_arrays(line[:, along], prediction.mean[:, output]), label=_plain(f"level {name}"), **style)
-        band = (end[:, output] for end in prediction.interval())
-        ax.fill_between(*_arrays(line[:, along], *band), alpha=0.2, linewidth=0, **style)
+        grid, lower, upper = _arrays(line[:, along], *(end[:, output] for end in prediction.interval()))
+        ax.fill_between(grid, lower, upper, alpha=0.2, linewidth=0, **style)
         shown = nearest[levels[nearest] == level][:_MOST_ROWS_DRAWN]
         if len(shown):
-            *place, alpha = _arrays(x[shown, along], y[shown, output], opacity[shown])
-            ax.scatter(
-                *place, alpha=alpha, marker=_MARKERS[level % len(_MARKERS)], s=24, linewidths=0, zorder=3, **style
-            )
+            across, up, alpha = _arrays(x[shown, along], y[shown, output], opacity[shown])
+            style |= {"alpha": alpha, "marker": _MARKERS[level % len(_MARKERS)]}
+            ax.scatter(across, up, s=24, linewidths=0, zorder=3, **style)
     return _finish(ax, model.names.inputs[along], model.names.outputs[output])
 
 
@@ -96,7 +96,7 @@ def plot_scale(
     for level in range(1, len(names.levels)):
         rho = model.predict_scale(line, level)
         x, mean, lower, upper = _arrays(line[:, along], *(values[:, output] for values in (rho.mean, *rho.interval())))
-        ax.plot(x, mean, color=f"C{level}", label=_plain(f"{names.levels[level - 1]} to {names.levels[level]}"))
+        ax.plot(x, mean, color=f"C{level}", label=_plain(f"from {names.levels[level - 1]} to {names.levels[level]}"))
         ax.fill_between(x, lower, upper, color=f"C{level}", alpha=0.2, linewidth=0)
     return _finish(ax, names.inputs[along], "scale ρ")
 

@@ -36,8 +36,9 @@ def variance(x: Tensor, varies: Tensor, variances: Tensor) -> Tensor:
 
 def _legendre(x: Tensor, varies: Tensor) -> Tensor:
     """``… x d x 3``, orthonormal on the centred cube and divided by √d. A constant input counts for nothing."""
-    square = x.square()
-    terms = torch.stack(
-        [math.sqrt(12) * x, math.sqrt(180) * (square - 1 / 12), math.sqrt(2800) * x * (square - 0.15)], -1
-    )
+    # Outside the cube each goes on along its tangent, where a cubic would soon be wild.
+    inside = x.clamp(-0.5, 0.5)
+    square, beyond = inside.square(), x - inside
+    quadratic, cubic = square - 1 / 12 + beyond.abs(), inside * (square - 0.15) + 0.6 * beyond
+    terms = torch.stack([math.sqrt(12) * x, math.sqrt(180) * quadratic, math.sqrt(2800) * cubic], -1)
     return terms * (varies / varies.sum().clamp_min(1).to(x).sqrt())[:, None]

@@ -16,7 +16,6 @@ from gpytorch_ar1.kernels import correlation, warp
 from gpytorch_ar1.priors import NormalInverseGamma
 from gpytorch_ar1.regression import solve_lower
 
-
 # A level's variances: σ², one per part of the automatic trend, and the noise.
 NUM_VARIANCES = len(polynomials.PART_NAMES) + 2
 

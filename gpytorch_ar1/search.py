@@ -15,14 +15,14 @@ from gpytorch_ar1.kernels import KERNEL_NAMES, correlation
 from gpytorch_ar1.level import Level
 from gpytorch_ar1.newton import Stopping, minimize
 from gpytorch_ar1.objective import Evaluation, Hyperprior, LevelObjective
-from gpytorch_ar1.process import NUM_VARIANCES, Discrepancy
+from gpytorch_ar1.process import NUM_VARIANCES, Process
 
+# Above this many rows a search starts on a subset, and stops sooner.
+MANY_ROWS = 300
 # Candidates are evaluated together for as long as their matrices fit the cache.
 _ENTRIES_PER_BATCH = 2**18
 _LOG_LENGTHSCALE_BOUNDS = (math.log(1e-3), math.log(1e4))
 _STRONGEST_WARP = 8.0
-_WITH_PRIORS = Stopping(tolerance=0.01, margin=6.0, most_steps=40)
-_WITHOUT_PRIORS = Stopping(tolerance=1e-10, margin=20.0, most_steps=150)
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Search:
         box: Box,
         inheritance: Inheritance,
         objective_name: str,
-        lower: Discrepancy | None,
+        lower: Process | None,
         noise_options: list[bool],
     ) -> None:
         self.level = level
@@ -80,11 +80,21 @@ class Search:
         points[:, :width] += mean.new_tensor([shift for _, shift in starts])[:, None] + 0.1 * jitter
         return self._with_given_values(Candidates(families, points))
 
-    def remembered_starts(self) -> Candidates:
+    def remembered_starts(self, families: list[Family]) -> Candidates:
         """Where each family ended last time, or the prior's mean for one that was not searched."""
-        remembered = self.level.optima[[_slot(family) for family in self.families]]
+        remembered = self.level.optima[[_slot(family) for family in families]]
         points = torch.where(remembered[:, :1] > 0, remembered[:, 1:][:, self._entries], self.hyperprior.mean)
-        return self._with_given_values(Candidates(self.families, points))
+        return self._with_given_values(Candidates(families, points))
+
+    def promising(self, ends: Candidates, values: Sequence[float]) -> list[Family]:
+        """The families to carry to more rows: those near the best, and its noisy twin, as noise may yet show."""
+        best = ends.families[values.index(min(values))]
+        return [
+            family
+            for family, value in zip(ends.families, values, strict=True)
+            if value < min(values) + 10 + 0.1 * len(self.objective.x)
+            or (family.is_noisy and family.kernel == best.kernel)
+        ]
 
     def run(self, starts: Candidates, on_step: Callable[[], object]) -> tuple[Candidates, list[float]]:
         """Optimise all starts. Returns the best point of each family, and its value with the handicap."""
@@ -115,8 +125,8 @@ class Search:
                 *(torch.cat(field) for field in zip(*(vars(part).values() for part in parts), strict=True))
             )
 
-        stopping = _WITH_PRIORS if self.has_priors else _WITHOUT_PRIORS
-        points, end_values = minimize(evaluate, starts.points, free, self.bounds(), stopping)
+        with torch.inference_mode():
+            points, end_values = minimize(evaluate, starts.points, free, self.bounds(), self._stopping())
         values = end_values.tolist()
         families = list(dict.fromkeys(starts.families))
         best = [
@@ -125,6 +135,14 @@ class Search:
         ]
         ends = Candidates(families, points[best])
         return ends, [values[n] + self._disguise_handicap(f, points[n]) for f, n in zip(families, best, strict=True)]
+
+    def _stopping(self) -> Stopping:
+        size = len(self.objective.x)
+        if not self.has_priors:
+            return Stopping(tolerance=1e-10 if size <= MANY_ROWS else 1e-3, margin=20.0, most_steps=150)
+        # On many rows steps are dear, and a gain of 0.01 per row changes the predicted errors by half a per cent.
+        tolerance = 0.03 + 0.01 * max(size - MANY_ROWS, 0)
+        return Stopping(tolerance, margin=5.0, most_steps=min(max(12_000 // max(size, 1), 8), 40))
 
     def _disguise_handicap(self, family: Family, point: Tensor) -> float:
         if (

@@ -11,6 +11,9 @@ from gpytorch_ar1.optimization.ledger import inputs_of
 from gpytorch_ar1.optimization.spaces import Space
 from gpytorch_ar1.optimization.trial import Trial
 
+# Results beyond this are stand-ins for infinity, whose squares would overflow a model.
+_LARGEST_RESULT = 1e100
+
 
 @dataclass(frozen=True)
 class Runs:
@@ -33,11 +36,12 @@ class Runs:
     @classmethod
     def from_trials(cls, trials: list[Trial], space: Space, sign: float) -> Self:
         points = space.to_points(inputs_of(trials, space.width))
+        values = points.new_tensor([math.nan if trial.value is None else trial.value for trial in trials])
         return cls(
             points=points,
             levels=points.new_tensor([trial.level for trial in trials], dtype=torch.long),
             costs=points.new_tensor([trial.cost for trial in trials]),
-            gains=sign * points.new_tensor([math.nan if trial.value is None else trial.value for trial in trials]),
+            gains=sign * values.masked_fill(values.abs() > _LARGEST_RESULT, math.nan),
             pending=points.new_tensor([trial.state == "pending" for trial in trials], dtype=torch.bool),
         )
 

@@ -202,6 +202,7 @@ class Study:
     def _with_state(self, state: str) -> list[Trial]:
         return [trial for trial in self._ledger.trials if trial.state == state]
 
+    @torch.inference_mode(False)  # The search needs gradients.
     def _ask(self, budget: float) -> Trial | None:
         runs = Runs.from_trials(self._ledger.trials, self._space, _SIGNS[self._direction])
         choice = self._planner.choose(runs, budget)
