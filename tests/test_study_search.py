@@ -134,7 +134,7 @@ def test_the_seed_alone_decides_the_trials_and_no_global_state_changes():
 
 
 def test_earlier_results_replace_the_initial_design():
-    with torch.no_grad():
+    with torch.inference_mode():
         assert with_forrester_results().ask().x[0] == pytest.approx(FORRESTER_ARGMIN, abs=0.05)
 
 
@@ -170,6 +170,11 @@ def test_a_failing_region_is_recorded_and_avoided(caplog):
 def test_an_optimum_on_the_edge_of_a_failing_region_is_approached():
     study = optimized(lambda x, level: math.nan if x[0] > 0.6 else -x[0], 16, costs=[1])
     assert study.best_trial.x[0] == pytest.approx(0.6, abs=0.02)
+
+
+def test_a_huge_penalty_is_avoided_like_a_failure():
+    study = optimized(lambda x, level: 1e300 if x[0] > 0.6 else bowl(x, 0), 10, costs=[1])
+    assert study.best_trial.x[0] == pytest.approx(0.3, abs=0.03)
 
 
 def test_a_cheap_level_that_always_fails_is_given_up():

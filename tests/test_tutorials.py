@@ -1,0 +1,92 @@
+"""The tutorials, at a small size, and the code in the README and the manual."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+from matplotlib import pyplot as plt
+
+ROOT = Path(__file__).parent.parent
+matplotlib.use("agg")
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    monkeypatch.setenv("SMOKE_TEST", "1")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "tutorials")
+
+    def run_tutorial(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "tutorials" / name), run_name="__main__")
+
+    yield run_tutorial
+    plt.close("all")
+
+
+def test_demo(run):
+    multi_fidelity, fine_alone = run("demo.py")["errors"]
+    assert multi_fidelity < fine_alone
+
+
+def test_first_steps(run):
+    new = run("first_steps.py")["new"]
+    assert (new["true"] - new["mean"]).abs().max() < 0.2 and Path("first_steps.png").exists()
+
+
+def test_knowledge_gradient(run):
+    names = run("knowledge_gradient.py")
+    assert len(names["model"].train_targets) == 67 and names["problem"](names["recommended"]) > 1
+
+
+def test_custom_kernel(run):
+    assert run("custom_kernel.py")["loss"] < 0
+
+
+def test_parallel_study(run):
+    study = run("parallel_study.py")["study"]
+    assert study.best_trial.level == 2 and study.spent <= 450
+    assert len(run("parallel_study.py")["study"].trials) == len(study.trials)
+
+
+def test_ax_loop(run):
+    names = run("ax_loop.py")
+    trials = names["client"].summarize().tail(2)
+    assert abs(names["best"] - 0.757) < 0.02
+    assert (trials["x"] - 0.757).abs().min() < 0.05 and set(trials["mesh"]) <= {0.1, 0.05}
+    assert names["node"].generator_spec_to_gen_from.fitted_adapter.generator.surrogate.model.fidelities == [0.1, 0.05]
+
+
+def test_reproduce_paper(run, capsys):
+    # A made-up table in the fluidized bed's form, in which the experiment is exactly 2 T_3 + 1.
+    rows = [[number, *((number * step) % 29 for step in (2, 3, 5, 7, 11, 13))] for number in range(1, 29)]
+    lines = [
+        ",".join(map(str, [*row, sum(row[1:]), sum(row[1:]) + row[1], 2 * (sum(row[1:]) + row[1]) + 1])) for row in rows
+    ]
+    Path("bed.csv").write_text("\n".join(["run,Hr,Tr,Ta,Rf,Pa,Vf,T_2,T_3,T_exp", *lines]))
+    run("reproduce_paper.py", "--bed", "bed.csv")
+    printed = capsys.readouterr().out
+    assert "ours 0.2491, -3.4946, 32.753" in printed and re.search(r"T_exp .* ours 2, 1\n", printed)
+    assert len(list(Path().glob("paper_*.png"))) == 3
+
+
+def code_of(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, names)
+    return names
+
+
+def test_readme(run):
+    names = code_of("README.md")
+    truth = names["fine"](names["x"])[:, None]
+    assert ((names["lower"] < truth) & (truth < names["upper"])).double().mean() >= 0.9
+    assert names["study"].best_trial.value < -6.0
+
+
+def test_the_manuals_guide(run):
+    names = code_of("docs/usage.md")
+    assert names["model"].cross_validate().q2 > 0.99
