@@ -1,0 +1,51 @@
+"""The finite-element problem of the demo and the parallel study: where to put a copper patch on a hot board.
+
+Two chips heat a unit-square board, which is cooled through its left edge and, weakly, through its faces. A patch
+of copper with a fixed volume spreads the heat. The output is the chips' mean temperature rise.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from skfem import Basis, BilinearForm, ElementTriP1, LinearForm, MeshTri, condense, solve
+from skfem.helpers import dot, grad
+
+INPUTS = ["patch x", "patch y", "elongation", "angle"]
+BOUNDS = [[0.2, 0.3, 1.0, -0.7], [0.6, 0.7, 2.5, 0.7]]
+# Cells along each side, per level.
+MESHES = [8, 24, 128]
+
+
+@cache
+def discretise(cells: int) -> tuple[Basis, np.ndarray, np.ndarray]:
+    """The finite-element basis, the chips' load, and the nodes of the cooled edge."""
+    ticks = np.linspace(0, 1, cells + 1)
+    basis = Basis(MeshTri.init_tensor(ticks, ticks), ElementTriP1(), intorder=4)
+
+    @LinearForm
+    def chips(v: Any, w: Any) -> Any:
+        x, y = w.x
+        return v * sum(
+            power * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.008) for a, b, power in [(0.75, 0.7, 1), (0.6, 0.25, 0.6)]
+        )
+
+    return basis, chips.assemble(basis), basis.get_dofs(lambda x: x[0] == 0).all()
+
+
+def temperature(parameters: Sequence[float], level: int) -> float:
+    """Solve ``-div(k grad T) + h T = q`` on the mesh of the given level."""
+    centre_x, centre_y, elongation, angle = map(float, parameters)
+    basis, load, cooled = discretise(MESHES[level])
+
+    x, y = basis.global_coordinates().value - np.array([centre_x, centre_y])[:, None, None]
+    along, across = np.cos(angle) * x + np.sin(angle) * y, np.cos(angle) * y - np.sin(angle) * x
+    conductivity = 1 + 30 * np.exp(-((along / elongation) ** 2 + (across * elongation) ** 2) / 0.02)
+
+    @BilinearForm
+    def conduction(u: Any, v: Any, _: Any) -> Any:
+        return conductivity * dot(grad(u), grad(v)) + 0.5 * u * v
+
+    rise = solve(*condense(conduction.assemble(basis), load, D=cooled))
+    return float(2000 * load @ rise / load.sum())
