@@ -87,8 +87,8 @@ def read_levels(frame: Any, column: Any, names: Sequence[str]) -> np.ndarray:
     levels = np.array([places.get(_key(cell), -1) for cell in cells], dtype=np.float32)
     if (unknown := levels < 0).any():
         raise ValueError(
-            f"Column {column!r} holds {cells[unknown].iloc[0]!r} in {name_rows(cells.index[unknown])}, but the declared "
-            f"levels are {list(names)}. Add the level to fidelities=, or correct those rows."
+            f"Column {column!r} holds {cells[unknown].iloc[0]!r} in {name_rows(cells.index[unknown])}, but the "
+            f"declared levels are {list(names)}. Add the level to fidelities=, or correct those rows."
         )
     return levels
 

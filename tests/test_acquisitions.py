@@ -173,7 +173,9 @@ def test_thompson_sampling(model):
 
 
 @pytest.mark.parametrize("as_list", [False, True])
-def test_hypervolume_improvement(two_objectives, as_list):
+def test_hypervolume_improvement(two_objectives, as_list, monkeypatch):
+    # BoTorch would otherwise spend a minute compiling an optional C++ kernel.
+    monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True)
     X, Y = two_objectives
     model = ModelListGP(*(fit(X, y) for y in Y.T)) if as_list else fit(X, Y)
     sampler = SobolQMCNormalSampler(torch.Size([32]), seed=0)
