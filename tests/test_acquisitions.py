@@ -35,7 +35,7 @@ from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, fit_ar1
 from tests.problems import assert_close, rebuilt
 
 BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]]).double()
-EFFORT = {"num_restarts": 2, "raw_samples": 192, "options": {"maxiter": 30}}
+EFFORT = {"num_restarts": 8, "raw_samples": 192, "options": {"maxiter": 30}}
 GRID = torch.stack([torch.linspace(0, 1, 201), torch.ones(201)], -1).double()
 project = partial(project_to_target_fidelity, target_fidelities={1: 1.0}, d=2)
 pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed", "error::gpytorch_ar1.AR1Warning")

@@ -157,13 +157,16 @@ def test_density_is_the_slope_of_the_quantiles():
 
 
 @pytest.mark.parametrize("kind", ["partly nested", "unrelated"])
-def test_other_designs_keep_the_gaussian_mean_and_widen_it(kind):
+def test_other_designs_keep_the_gaussian_mean_and_rescale_its_variance(kind):
     model = fitted((20, 12), kind, levels=LevelSpec(kernel="matern52", integrate="coefficients"), objective="reml")
     X = model.train_inputs[0]
     query = torch.cat([queries(8, 2), X[X[:, -1] == 1][:1]])
     bayesian, gaussian = model.bayesian_posterior(query), model.posterior(query)
     assert_close(bayesian.mean, gaussian.mean, 1e-7)
-    assert ((bayesian.variance > gaussian.variance) & (bayesian.variance < 1.5 * gaussian.variance))[:-1].all()
+    # Each level's share of the variance is rescaled from its fitted σ² to the posterior mean of σ².
+    gains = [estimate.rate / (estimate.shape - 1) / estimate.variance for estimate in model.estimates()]
+    ratios = (bayesian.variance / gaussian.variance)[:-1]
+    assert min(gains) - 1e-3 < ratios.min() < ratios.max() < max(gains) + 1e-3
     assert bayesian.variance[-1] < 1e-6
     assert_close(bayesian.rsample(torch.Size([20_000])).var(0)[:-1] / bayesian.variance[:-1], 1, 0.08)
 

@@ -87,8 +87,12 @@ def test_thirty_inputs_of_which_three_matter():
 @pytest.mark.parametrize("kind", ["nested", "unrelated"])
 @pytest.mark.parametrize("noisy", [0, 1])
 def test_noise_is_found_at_its_own_level(noisy, kind, seed):
-    estimates = fitted((120, 50), kind, seed=seed, noise=0.1 * (np.arange(2) == noisy)).estimates()
-    assert 0.5 < estimates[noisy].noise / 0.1**2 < 2
+    X, Y = table((120, 50), kind, seed=seed, noise=0.1 * (np.arange(2) == noisy))
+    rows = X[:, -1] == noisy
+    # The variance of 50 draws can itself be nearly a factor of 2 from that of their law.
+    drawn = np.var(Y[rows, 0].numpy() - simulator(X[rows, :2], noisy))
+    estimates = fit_ar1(AR1MultiFidelityGP(X, Y)).estimates()
+    assert 0.5 < estimates[noisy].noise / drawn < 2
     assert estimates[1 - noisy].noise == 0
 
 

@@ -1,5 +1,7 @@
 """What each kind of input gets, through each way of handing data in."""
 
+from statistics import geometric_mean
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,17 +162,27 @@ def test_constant_outputs(fit, constant):
     assert_close(prediction(fit(X, np.full_like(y, constant)), TEST) - [constant, 0], 0, 1e-5)
 
 
-@pytest.mark.parametrize("cheap", ["constant", "noise", "identical"])
-def test_a_useless_or_identical_cheap_level(fit, cheap):
-    X, y = clean((30, 22))
-    y[:30] = {
-        "constant": 3.0,
-        "noise": np.random.default_rng(0).normal(size=30),
-        "identical": simulator(X[:30, :2], 1),
-    }[cheap]
+def error_over_kriging(fit, X, y):
     alone = fit_ar1(AR1MultiFidelityGP(X[30:], y[30:]))
-    errors = [rmse(model.predict(TEST).mean, simulator(TEST, 1)) for model in (fit(X, y), alone)]
-    assert errors[0] < (0.5 if cheap == "identical" else 1.5) * errors[1]
+    both, alone = (rmse(model.predict(TEST).mean, simulator(TEST, 1)) for model in (fit(X, y), alone))
+    return both / alone
+
+
+@pytest.mark.parametrize(("cheap", "most"), [("constant", 1.5), ("identical", 0.5)])
+def test_a_constant_or_identical_cheap_level(fit, cheap, most):
+    X, y = clean((30, 22))
+    y[:30] = 3.0 if cheap == "constant" else simulator(X[:30, :2], 1)
+    assert error_over_kriging(fit, X, y) < most
+
+
+def test_a_cheap_level_of_pure_noise(fit):
+    """ρ̂ is near zero but not zero, which helps on one draw and hurts on the next."""
+    ratios = []
+    for seed in range(6):
+        X, y = clean((30, 22), seed=seed)
+        y[:30] = np.random.default_rng(seed).normal(size=30)
+        ratios.append(error_over_kriging(fit, X, y))
+    assert geometric_mean(ratios) < 1.5
 
 
 def test_one_level_is_plain_kriging(fit):

@@ -34,7 +34,9 @@ def test_demo(run):
 
 def test_first_steps(run):
     new = run("first_steps.py")["new"]
-    assert (new["true"] - new["mean"]).abs().max() < 0.2 and Path("first_steps.png").exists()
+    # The first point lies among the fine runs, and the second beyond them.
+    assert abs(new["true"][0] - new["mean"][0]) < 0.02 and Path("first_steps.png").exists()
+    assert new["true"].between(new["lower"], new["upper"]).all()
 
 
 def test_knowledge_gradient(run):

@@ -39,7 +39,7 @@ def temperature(parameters: Sequence[float], level: int) -> float:
     centre_x, centre_y, elongation, angle = map(float, parameters)
     basis, load, cooled = discretise(MESHES[level])
 
-    x, y = basis.global_coordinates().value - np.array([centre_x, centre_y])[:, None, None]
+    x, y = np.asarray(basis.global_coordinates()) - np.array([centre_x, centre_y])[:, None, None]
     along, across = np.cos(angle) * x + np.sin(angle) * y, np.cos(angle) * y - np.sin(angle) * x
     conductivity = 1 + 30 * np.exp(-((along / elongation) ** 2 + (across * elongation) ** 2) / 0.02)
 

@@ -7,7 +7,7 @@ import torch
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec
 
-NUM_STEPS = 30 if os.environ.get("SMOKE_TEST") else 300
+NUM_STEPS = 100 if os.environ.get("SMOKE_TEST") else 300
 device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 

@@ -39,7 +39,7 @@ prediction = model.predict(new)
 new["true"], new["mean"] = lift(new["angle"].to_numpy(), "fine"), prediction.mean
 new["lower"], new["upper"] = prediction.interval(0.95)
 new["Bayesian lower"], new["Bayesian upper"] = model.bayesian_posterior(new).quantile([0.025, 0.975])
-print(new)
+print(new.to_string())
 
 with tempfile.TemporaryDirectory() as folder:
     model.save(Path(folder) / "lift.pt")
