@@ -281,7 +281,12 @@ class AR1Base(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):
             moved = fn(tensor)
             return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
 
-        self._dtype = fn(self._data.X.new_empty(0, dtype=self._dtype)).dtype
+        probe = self._data.X.new_zeros(1, dtype=self._dtype)
+        place, result = (probe.device, probe.is_shared()), fn(probe)
+        self._dtype = result.dtype
+        # BoTorch's analytic acquisition functions call to() in every evaluation.
+        if (result.device, result.is_shared()) == place:
+            return self
         self._data, self._fantasy = map_tensors(self._data, move), map_tensors(self._fantasy, move)
         if self._fantasy is not None:
             self._modules = copy.deepcopy(self._modules)

@@ -29,13 +29,13 @@ from botorch.models import ModelListGP
 from botorch.models.cost import AffineFidelityCostModel
 from botorch.optim import optimize_acqf, optimize_acqf_mixed
 from botorch.optim.initializers import gen_batch_initial_conditions
-from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling import ListSampler, SobolQMCNormalSampler
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, fit_ar1
 from tests.problems import assert_close, rebuilt
 
 BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]]).double()
-EFFORT = {"num_restarts": 8, "raw_samples": 192, "options": {"maxiter": 30}}
+EFFORT = {"num_restarts": 8, "raw_samples": 192, "options": {"maxiter": 30}, "retry_on_optimization_warning": False}
 GRID = torch.stack([torch.linspace(0, 1, 201), torch.ones(201)], -1).double()
 project = partial(project_to_target_fidelity, target_fidelities={1: 1.0}, d=2)
 pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed", "error::gpytorch_ar1.AR1Warning")
@@ -199,6 +199,18 @@ def test_an_outcome_constraint_moves_the_choice():
     assert 0.55 < candidate[0, 0] <= 0.6
 
 
+class SignSampler(SobolQMCNormalSampler):
+    """Two of these draw all four pairs of signs. Two Sobol samplers are correlated, which biases a hypervolume."""
+
+    def __init__(self, signs):
+        super().__init__(torch.Size([4]))
+        self.signs = torch.tensor(signs).double()
+
+    def _construct_base_samples(self, posterior):
+        super()._construct_base_samples(posterior)
+        self.base_samples = self.signs.view(4, *[1] * (self.base_samples.ndim - 1)).expand_as(self.base_samples)
+
+
 def test_hypervolume_knowledge_gradient(two_objectives):
     X, Y = two_objectives
     models, reference = ModelListGP(*(fit(X, y) for y in Y.T)), torch.zeros(2).double()
@@ -211,6 +223,7 @@ def test_hypervolume_knowledge_gradient(two_objectives):
         {1: 1.0},
         num_fantasies=4,
         num_pareto=2,
+        sampler=ListSampler(SignSampler([1, 1, -1, -1]), SignSampler([1, -1, 1, -1])),
         X_pending=GRID[2:3],
         current_value=current,
         cost_aware_utility=utility(1, 50),
