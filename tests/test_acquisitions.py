@@ -236,6 +236,8 @@ def test_hypervolume_knowledge_gradient(two_objectives):
 
     candidate, _ = at_any_level(acquisition, ic_generator=starts)
     assert candidate[0, 1] == 0 and in_gap(candidate)
+    # BoTorch divides gains by the cost but multiplies losses, so a batch that costs more than 1 shuns uncertainty.
+    acquisition.cost_aware_utility = utility(0.5, 25)
     # optimize_acqf_mixed refuses q > 1 for this function, whatever the model.
     pair, _ = optimize_acqf(acquisition, BOUNDS, 2, fixed_features={1: 0.0}, ic_generator=starts, **EFFORT)
     assert any(map(in_gap, pair))
