@@ -65,6 +65,15 @@ def test_to_moves_everything_and_prediction_needs_no_values():
         model.predict(points(2))
 
 
+def test_to_copies_nothing_unless_memory_moves():
+    model = fitted()
+    predictor = model.hierarchies[0].predictor()
+    assert model.to(torch.float32).train_targets.dtype == torch.float32
+    assert model.hierarchies[0].predictor() is predictor
+    assert all(parameter.dtype == torch.float64 for parameter in model.parameters())
+    assert all(parameter.is_shared() for parameter in model.share_memory().parameters())
+
+
 @torch.no_grad()
 def test_a_fitting_step_never_reads_a_value():
     hierarchy = fitted(kind="unrelated").hierarchies[0]

@@ -92,3 +92,7 @@ def test_readme(run):
 def test_the_manuals_guide(run):
     names = code_of("docs/usage.md")
     assert names["model"].cross_validate().q2 > 0.99
+
+
+def test_the_manuals_study(run):
+    assert code_of("docs/optimization.md")["best"].value < 1e-3
