@@ -35,14 +35,14 @@ def report(what: str, numerator: float, denominator: float) -> None:
     print(f"{what}: {numerator:.4g} s / {denominator:.4g} s = {numerator / denominator:.2f}", flush=True)
 
 
-def large_fit() -> None:
+def large_fit(patience: float) -> None:
     x = points(1000)
     for is_nested in (True, False):
         X, Y = table((2000, 200), is_nested)
         limit = 0.0
         for name, fit in {"ours": ours, **{name: PEERS[name] for name in RIVALS}}.items():
             predict, seconds = timed(partial(fit, X, Y, False), limit)
-            limit = limit or 20 * seconds
+            limit = limit or patience * seconds
             result = "stopped" if predict is None else f"error {error(predict(x)[0], x):.2e}"
             print(f"fit of 2,000 + 200 rows, nested {is_nested}, {name}: {seconds:.1f} s, {result}", flush=True)
 
@@ -126,9 +126,9 @@ def _fit_and_score(size: int, inducing_points: int | None, num_points: int) -> t
 
 
 def scale() -> None:
-    """Each in a new process, so that its peak memory is its own."""
+    """Each in a new process, so that its peak memory is its own. A spawned one would inherit its parent's."""
     for case in ((10_000, 512, 1000), (100_000, 512, 1000), (2000, None, 1000), (300, None, 1_000_000)):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
             seconds, nrmse, gigabytes = pool.submit(_in_own_process, partial(_fit_and_score, *case)).result()
         what = "{:,} noisy + 200 rows, inducing points {}, {:,} predictions".format(*case)
         print(f"{what}: {seconds:.1f} s, peak {gigabytes:.2f} GB, error {nrmse:.2e}", flush=True)
@@ -195,7 +195,10 @@ def main() -> None:
     benchmarks = {benchmark.__name__: benchmark for benchmark in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)} (default: all)")
-    names = parser.parse_args().names or list(benchmarks)
+    parser.add_argument("--patience", type=float, default=20, help="large_fit stops a peer at this many times our time")
+    arguments = parser.parse_args()
+    benchmarks["large_fit"] = partial(large_fit, arguments.patience)
+    names = arguments.names or list(benchmarks)
     if unknown := set(names) - set(benchmarks):
         parser.error(f"unknown benchmarks: {sorted(unknown)}")
     use_one_thread()
