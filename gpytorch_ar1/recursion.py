@@ -231,8 +231,8 @@ def level_weight(position: Tensor, level: int) -> Tensor:
 
 
 def points_per_chunk(steps: Sequence[Step]) -> int:
-    """How many points to `follow` at once: few enough to stay in the cache, enough to keep BLAS efficient."""
-    return max(256, 2**17 // max(sum(len(step.anchors.x) for step in steps), 1))
+    """How many points to `follow` at once: few enough to stay in the cache, enough to outweigh the calls."""
+    return max(512, 2**19 // max(sum(len(step.anchors.x) for step in steps), 1))
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ def test_everything_else_works_on_top_of_a_variational_level(large, tmp_path):
 
 
 def test_predict_works_in_chunks_without_a_joint_covariance():
-    model, x = fitted(), points(20_000)
+    model, x = fitted(), points(80_000)
     expected = model.predict(x[-5:])
     with (
         mock.patch.object(Track, "joint_covariance", side_effect=AssertionError),
@@ -96,6 +96,6 @@ def test_predict_works_in_chunks_without_a_joint_covariance():
         mock.patch("torch.linalg.solve_triangular", wraps=torch.linalg.solve_triangular) as solve,
     ):
         prediction = model.predict(x)
-        assert max(call.args[1].numel() for call in solve.call_args_list) <= 2**17
+        assert max(call.args[1].numel() for call in solve.call_args_list) <= 2**19
         assert_close(model.posterior(torch.nn.functional.pad(x, (0, 1), value=1.0)).variance, prediction.variance, 1e-9)
     assert_close(prediction.mean[-5:], expected.mean, 1e-9)
