@@ -10,6 +10,7 @@ from gpytorch_ar1.box import Box
 from gpytorch_ar1.defaults import Family
 from gpytorch_ar1.descent import polish_bound, search_custom_kernel
 from gpytorch_ar1.exact import Inheritance, condition_exactly
+from gpytorch_ar1.fixed_point import iterate_to_fixed_point
 from gpytorch_ar1.hierarchy import freeze
 from gpytorch_ar1.level import Level
 from gpytorch_ar1.process import Process
@@ -123,12 +124,16 @@ class LevelFit:
             )
             level.set_coefficients(self.condition(given_scale).evidence.coefficients)
             return self.condition()
-        for _ in range(30):
-            step, scale = self.condition(), level.scale.clone()
+        step: Step
+
+        def least_squares_scale(scale: Tensor) -> Tensor:
+            nonlocal step
+            level.scale.copy_(scale)
+            step = self.condition()
             level.set_coefficients(step.evidence.coefficients)
-            if step.anchors.lower is None or torch.allclose(level.scale, scale, rtol=0, atol=1e-8):
-                break
-        else:
+            return scale if step.anchors.lower is None else level.scale.clone()
+
+        if not iterate_to_fixed_point(least_squares_scale, level.scale.clone()):
             return self.condition()
         return step if step.process.integrated else self.condition()
 

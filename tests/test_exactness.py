@@ -65,6 +65,17 @@ def test_estimates_alone_rebuild_a_fitted_posterior(kind, objective):
     assert_close(model.posterior(query).distribution.covariance_matrix, covariance, 1e-6)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_few_noisy_rows_without_twins_use_one_scale_for_mean_and_covariance(seed):
+    X, Y = table((10, 9, 7), "unrelated", width=3, seed=seed, noise=0.2)
+    spec = LevelSpec(kernel="matern52", trend="constant", scale="linear", noise=0.01, integrate="coefficients")
+    model = fit_ar1(AR1MultiFidelityGP(X, Y, levels=spec, warn=False), "reml")
+    query = queries(9, 3, width=3)
+    mean, covariance = Dense(model.estimates(), [spec] * 3, X, Y).posterior(query)
+    assert_close(model.posterior(query).mean[:, 0], mean, 1e-6 * Y.std())
+    assert_close(model.posterior(query).distribution.covariance_matrix, covariance, 1e-6 * Y.var())
+
+
 def test_widening_scales_estimated_variances_and_leaves_given_ones():
     def variance(**spec):
         return fitted((12,), levels=LevelSpec(trend="constant", **spec)).predict(points(5)).variance
