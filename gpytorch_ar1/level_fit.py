@@ -133,9 +133,8 @@ class LevelFit:
             level.set_coefficients(step.evidence.coefficients)
             return scale if step.anchors.lower is None else level.scale.clone()
 
-        if not iterate_to_fixed_point(least_squares_scale, level.scale.clone()):
-            return self.condition()
-        return step if step.process.integrated else self.condition()
+        converged = iterate_to_fixed_point(least_squares_scale, level.scale.clone())
+        return step if converged and step.process.integrated else self.condition()
 
     def _inherit_is_loose(self) -> bool:
         return not self.level.is_sparse(self.rows) and self._inherit().covariance is not None

@@ -60,9 +60,9 @@ def test_estimates_alone_rebuild_a_fitted_posterior(kind, objective):
     model = fit_ar1(AR1MultiFidelityGP(X, Y, levels=spec, warn=False), objective)
     query = queries(9, 3)
     query[:, :2] = query[:, :2] * torch.tensor([100.0, 0.01]) + 3
-    mean, covariance = Dense(model.estimates(), [spec] * 3, X, Y).posterior(query)
-    assert_close(model.posterior(query).mean[:, 0], mean, 1e-6)
-    assert_close(model.posterior(query).distribution.covariance_matrix, covariance, 1e-6)
+    posterior, (mean, covariance) = model.posterior(query), Dense(model.estimates(), [spec] * 3, X, Y).posterior(query)
+    assert_close(posterior.mean[:, 0], mean, 1e-6)
+    assert_close(posterior.distribution.covariance_matrix, covariance, 1e-6)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -71,9 +71,9 @@ def test_few_noisy_rows_without_twins_use_one_scale_for_mean_and_covariance(seed
     spec = LevelSpec(kernel="matern52", trend="constant", scale="linear", noise=0.01, integrate="coefficients")
     model = fit_ar1(AR1MultiFidelityGP(X, Y, levels=spec, warn=False), "reml")
     query = queries(9, 3, width=3)
-    mean, covariance = Dense(model.estimates(), [spec] * 3, X, Y).posterior(query)
-    assert_close(model.posterior(query).mean[:, 0], mean, 1e-6 * Y.std())
-    assert_close(model.posterior(query).distribution.covariance_matrix, covariance, 1e-6 * Y.var())
+    posterior, (mean, covariance) = model.posterior(query), Dense(model.estimates(), [spec] * 3, X, Y).posterior(query)
+    assert_close(posterior.mean[:, 0], mean, 1e-6 * Y.std())
+    assert_close(posterior.distribution.covariance_matrix, covariance, 1e-6 * Y.var())
 
 
 def test_widening_scales_estimated_variances_and_leaves_given_ones():
