@@ -21,13 +21,24 @@ from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, NormalInverseGamma, fit_
 # What docs/api.rst lists, with the members that it names or describes. Fields of records are added to these.
 WITH_SIGNATURES = {
     "AR1MultiFidelityGP": "from_levels from_dataframe predict posterior bayesian_posterior predict_scale estimates "
-    "cross_validate condition_on_observations subset_output set_train_data save load fidelities fidelity_feature",
+    "cross_validate condition_on_observations subset_output set_train_data save load fidelities fidelity_feature "
+    "sample_paths sobol categories",
     "fit_ar1": "",
     "LevelSpec": "",
     "NormalInverseGamma": "",
     "AR1LinearOperator": "from_blocks",
     "nested_design": "",
-    "Study": "costs direction trials spent best_trial model ask tell add optimize close __enter__ __exit__",
+    "Study": "add ask best_trial close constraints costs direction enqueue levels model objectives optimize "
+    "pareto_trials read recommend spent stop tell to_frame trials __enter__ __exit__",
+    "Float": "",
+    "Integer": "",
+    "Categorical": "",
+    "LogGainPerCost": "",
+    "LogVarianceReductionPerCost": "",
+    "plots.plot_field": "",
+    "plots.plot_link": "",
+    "plots.plot_pareto": "",
+    "plots.plot_sobol": "",
     "plots.plot_slice": "",
     "plots.plot_cross_validation": "",
     "plots.plot_scale": "",
@@ -36,10 +47,14 @@ WITH_SIGNATURES = {
 }
 WITHOUT_SIGNATURES = {
     "AR1Warning": "",
-    "prediction.Prediction": "interval variance",
+    "prediction.Prediction": "interval variance to_frame",
+    "estimates.Estimates": "to_frame",
+    "interface.paths.SamplePaths": "__call__",
+    "sensitivity.SobolIndices": "first_order_interval total_interval to_frame",
+    "optimization.Recommendation": "",
     "estimates.LevelEstimate": "coefficient_interval variance_interval",
     "bayesian.BayesianPosterior": "mean variance quantile density rsample",
-    "validation.CrossValidation": "standardized_residuals rmse q2 max_error",
+    "validation.CrossValidation": "standardized_residuals rmse q2 max_error to_frame",
     "optimization.Trial": "",
 }
 ESTIMATES = "lengthscale variance noise scale trend coefficient_covariance shape rate trend_variances jitter"
@@ -143,7 +158,50 @@ def mesh_sizes():
     return fit_ar1(AR1MultiFidelityGP(X, Y, fidelity_feature=0, fidelities=[0.5, 0.25]), objective="reml")
 
 
+def curved_link():
+    return fit_ar1(AR1MultiFidelityGP.from_levels(*runs([20, 12], is_nested=False), LevelSpec(link="nonlinear")))
+
+
+def every_structure():
+    """Unrelated designs so small that the evidence keeps many structures, of which later releases may search fewer."""
+    xs, ys = runs([16, 8, 6, 5], is_nested=False)
+    return fit_ar1(
+        AR1MultiFidelityGP.from_levels(
+            xs, [y + (5 * t * x[:, :1]).sin() for t, (x, y) in enumerate(zip(xs, ys, strict=True))]
+        )
+    )
+
+
+def power():
+    """Noisy and skewed, so that the evidence takes a logarithm, and the mean differs from the median."""
+    xs, ys = runs([40, 14], noise=0.1)
+    return fit_ar1(AR1MultiFidelityGP.from_levels(xs, [y.exp() for y in ys]))
+
+
+def categories():
+    xs, ys = runs([30, 14], width=3)
+    xs = [torch.cat([x[:, :2], (3 * x[:, 2:]).floor()], -1) for x in xs]
+    return fit_ar1(AR1MultiFidelityGP.from_levels(xs, ys, categorical=[2]))
+
+
+def field():
+    xs, ys = runs([24, 10])
+    grid = torch.linspace(0, 1, 12, dtype=torch.float64)
+    curves = [y * (3 * grid + x[:, 1:]).sin() for x, y in zip(xs, ys, strict=True)]
+    model = fit_ar1(AR1MultiFidelityGP.from_levels([xs[0], xs[1][:-1]], [curves[0], curves[1][:-1]], components="auto"))
+    return model.condition_on_observations(table(xs, curves)[0][-1:], curves[1][-1:])
+
+
+def repeats():
+    """Readings in whole numbers, so that some replicates are equal and others differ."""
+    xs, ys = runs([12, 6])
+    wobble = [0.4 * torch.arange(4.0 * len(y), dtype=torch.float64).sin()[:, None] for y in ys]
+    readings = [(y.repeat(4, 1) + error).round() for y, error in zip(ys, wobble, strict=True)]
+    return fit_ar1(AR1MultiFidelityGP.from_levels([x.repeat(4, 1) for x in xs], readings, output_power=1))
+
+
 MODELS = [frame, variational, prior, added_rows, constant_inputs, given_noise, custom_kernel, logarithm, mesh_sizes]
+MODELS += [curved_link, every_structure, power, categories, field, repeats]
 
 
 def with_levels(model, x):
@@ -163,19 +221,21 @@ def conditioned(model, x):
 @torch.no_grad()
 def answers(model, x):
     """All that a user can read from a model, by name."""
+    is_one_by_one = model.num_outputs < 10  # A field has no ρ or Bayesian predictive of its own.
     found = {"fidelities": model.fidelities, "inputs": model.train_inputs[0], "targets": model.train_targets}
     for level in range(len(model.fidelities)):
         latent, noisy = (model.predict(x, level, observation_noise=noise) for noise in (False, True))
         found |= {f"mean {level}": latent.mean, f"stddev {level}": latent.stddev, f"noisy {level}": noisy.stddev}
         found[f"interval {level}"] = torch.cat(latent.interval())
-        if level:
+        if level and is_one_by_one:
             scale = model.predict_scale(x, level)
             found |= {f"scale {level}": scale.mean, f"scale stddev {level}": scale.stddev}
     posterior = model.posterior(with_levels(model, x))
     if hasattr(posterior, "distribution"):
         found |= {"joint mean": posterior.mean, "joint covariance": posterior.distribution.covariance_matrix}
-        bayesian = model.bayesian_posterior(with_levels(model, x))
-        found |= {"bayesian mean": bayesian.mean, "bayesian variance": bayesian.variance}
+        if is_one_by_one:
+            bayesian = model.bayesian_posterior(with_levels(model, x))
+            found |= {"bayesian mean": bayesian.mean, "bayesian variance": bayesian.variance}
         folds = model.cross_validate()
         found |= {f"folds {name}": getattr(folds, name) for name in ("index", "observed", "mean", "variance", "noise")}
     for estimate in model.estimates():
@@ -192,6 +252,8 @@ def record(folder):
         model.save(folder / f"{build.__name__}.pt")
         width = model.train_inputs[0].shape[-1] - 1
         x = torch.rand(6, width, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+        if model.categories:
+            x[:, -1] = (3 * x[:, -1]).floor()
         after = conditioned(model, x).predict(x)
         expected = {"x": x, "answers": answers(model, x), "conditioned": (after.mean, after.stddev)}
         torch.save(expected, folder / f"{build.__name__}_answers.pt")
