@@ -14,8 +14,8 @@ from gpytorch_ar1.levels.normal_inverse_gamma import NormalInverseGamma
 from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.acquisition import LogGainTowardsAims
-from gpytorch_ar1.optimization.problems.ladder import checked_costs
-from gpytorch_ar1.optimization.search.aims import Aims
+from gpytorch_ar1.optimization.problems.fidelities import checked_costs
+from gpytorch_ar1.optimization.samplers.gain import LinearObjectives
 
 try:
     from ax.adapter.registry import Generators, MBM_X_trans
@@ -140,13 +140,13 @@ def _acquisition_arguments(
         if weights.count_nonzero() > 1:
             raise ValueError("This saved generator takes one objective. Set a new one from ar1_generator_spec.")
     A, b = constraints_tuple or (weights[:0], weights[:0, :1])
-    aims = Aims(
+    aims = LinearObjectives(
         weights=torch.cat([weights, A]),
         limits=torch.cat([torch.full_like(b, -math.inf), b], dim=-1),
         reference=torch.full_like(weights[:, 0], math.nan) if thresholds is None else thresholds,
         floor=torch.full_like(weights[:, 0], -math.inf),
     )
-    return {"model": model, "costs": costs, "aims": aims, "X_pending": X_pending}
+    return {"model": model, "costs": costs, "linear_objectives": aims, "X_pending": X_pending}
 
 
 register_model(AR1MultiFidelityGP)

@@ -78,7 +78,9 @@ def answers(study):
     ]
     best = [trial.number for trial in study.pareto_trials]
     goals = {"objectives": study.objectives, "constraints": study.constraints}
-    return json.loads(json.dumps({"trials": trials, "spent": study.spent, "levels": study.levels, "best": best} | goals))
+    return json.loads(
+        json.dumps({"trials": trials, "spent": study.spent, "levels": study.levels, "best": best} | goals)
+    )
 
 
 def record_journals(folder):

@@ -98,7 +98,7 @@ def single_level_step(history: History) -> Tensor:
 
 
 def smt_optim(problem: Problem, seed: int) -> History:
-    """SMT-optim's default for several levels, MFSEGO, with its own opening design."""
+    """SMT-optim's default for several levels, MFSEGO, with its own initial design."""
     from smt_optim import minimize
 
     history = History(problem)

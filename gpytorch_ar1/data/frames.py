@@ -31,6 +31,7 @@ class Frame:
         has_index: Whether the labels came with the table.
         is_series: Whether the one column came on its own, under whatever name its origin left on it.
         index_names: The names of a pandas index's levels.
+        integers: The places of the columns that came as integers.
     """
 
     names: tuple[str, ...]
@@ -43,6 +44,7 @@ class Frame:
     has_index: bool = False
     is_series: bool = False
     index_names: tuple[str, ...] = ()
+    integers: frozenset[int] = frozenset()
 
     @classmethod
     def of_columns(cls, names: Sequence[Any], columns: Sequence[np.ndarray]) -> "Frame":
@@ -53,7 +55,8 @@ class Frame:
             else:
                 others[place] = column
         is_single = np.array([column.dtype == np.float32 for column in columns])
-        return cls(tuple(map(str, names)), np.arange(len(block)), block, is_single, others, {}, _are_names(names))
+        frame = cls(tuple(map(str, names)), np.arange(len(block)), block, is_single, others, {}, _are_names(names))
+        return replace(frame, integers=frozenset(at for at, column in enumerate(columns) if column.dtype.kind in "iub"))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -68,7 +71,7 @@ class Frame:
             if len(places) > 1:
                 raise ValueError(f"The frame has more than one column {name!r}. Rename or drop all but one.")
             if not places:
-                raise ValueError(f"The frame has no column {name!r}. {self._advice_on_absent(str(name))}")
+                raise ValueError(f"The frame has no column {name!r}. {self.advice_on_absent(str(name))}")
         if len({places[0] for places in found}) < len(found):
             raise ValueError(f"Two of {listed(names)} mean the same column of the frame. Use each column once.")
         return replace(self.columns([places[0] for places in found]), names=tuple(map(str, names)), is_named=True)
@@ -81,6 +84,7 @@ class Frame:
             is_single=self.is_single[list(places)],
             others={new: self.others[old] for new, old in enumerate(places) if old in self.others},
             declared={new: self.declared[old] for new, old in enumerate(places) if old in self.declared},
+            integers=frozenset(new for new, old in enumerate(places) if old in self.integers),
         )
 
     def rows(self, kept: np.ndarray) -> "Frame":
@@ -101,6 +105,23 @@ class Frame:
 
     def cells(self, place: int) -> np.ndarray:
         return self.others.get(place, self.block[:, place])
+
+    def values(self, place: int) -> list[Any]:
+        """A column as Python's own values. Integers stay integers, and a missing value is None."""
+        cells = self.cells(place).tolist()
+        kind = int if place in self.integers else lambda cell: cell
+        return [None if isinstance(cell, float) and np.isnan(cell) else kind(cell) for cell in cells]
+
+    def doubt_about_text(self, place: int) -> str | None:
+        """Why a column of text looks like a misread file, with the cure. None if it looks like categories."""
+        name, cells = self.names[place], self.cells(place).tolist()
+        for separator in (";", "\t", "|"):
+            if separator in name:
+                return f"several names seem to have run together in it: read the file with sep={separator!r}."
+        bad = [cell for cell in cells if np.isnan(as_number(cell))]
+        if bad and 2 * sum(np.isfinite(as_number(cell.replace(",", "."))) for cell in cells) > len(cells):
+            return f"it looks like numbers, with the text {bad[0]!r} among them. {advice(bad, name, False)}"
+        return None
 
     def texts(self, place: int) -> list[str]:
         """A column of levels or categories, which has no blank."""
@@ -143,7 +164,8 @@ class Frame:
             cure = "Fill in or drop those rows." if blank[bad].all() else "Correct or drop those rows."
         return f"Column {name!r} must hold finite numbers, but has {found} in {name_rows(self.labels[bad])}. {cure}"
 
-    def _advice_on_absent(self, name: str) -> str:
+    def advice_on_absent(self, name: str) -> str:
+        """The likely reason that the frame has no such column, and the cure."""
         key = plain_key(name)
         if matches([name], self.index_names)[0]:
             return "That is its index: pass frame.reset_index()."
@@ -266,6 +288,7 @@ def _of_native(table: Any) -> Frame:
     is_single = np.array([dtype == nw.Float32 for dtype in dtypes], dtype=bool)
     labels = np.arange(len(frame)) if index is None else index
     result = Frame(tuple(map(str, names)), labels, block, is_single, others, declared, _are_names(names))
+    result = replace(result, integers=frozenset(at for at, dtype in enumerate(dtypes) if dtype.is_integer()))
     # Arrow and Parquet keep a pandas index as columns, which would pass for inputs.
     kept = [place for place, name in enumerate(result.names) if not name.startswith("__index_level_")]
     result = result if len(kept) == len(names) else result.columns(kept)
@@ -314,6 +337,8 @@ def _as_cells(name: Any, values: Any) -> np.ndarray:
         blank: Any = np.nan if values.dtype.kind in "fiub" else None
         values = np.where(np.ma.getmaskarray(values), blank, values.data)
     cells = np.asarray(values)
+    if cells.dtype.kind == "U":  # NumPy turns the numbers in a list into text, if it has any text.
+        cells = np.asarray(values, dtype=object)
     cells = cells.astype(str) if cells.dtype.kind == "S" else cells
     if cells.ndim > 1 and cells.size != len(cells):
         raise ValueError(f"Column {name!r} has shape {cells.shape}. Give each name one column.")

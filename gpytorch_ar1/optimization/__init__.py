@@ -1,7 +1,7 @@
 """Multi-fidelity optimisation and exploration of a simulator, ready to use.
 
-`study` is the face. Under it, each importing only those after it: `running` makes the runs, `search` chooses them,
-`records` keeps them, and `problems` says what is wanted. `acquisition` offers the search's two criteria to BoTorch.
+`study` holds the public class. Each folder under it imports only those after it: `running` makes the runs, `samplers`
+chooses them, `storage` keeps them, and `problems` defines the task. `acquisition` offers the criteria to BoTorch.
 """
 
 from gpytorch_ar1.optimization.acquisition import LogGainPerCost, LogVarianceReductionPerCost

@@ -1,8 +1,9 @@
 """A study's two criteria as BoTorch acquisition functions, for loops of your own."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,19 +13,17 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from gpytorch_ar1.data.frames import as_frame
-from gpytorch_ar1.optimization.checks import finite_tensor
+from gpytorch_ar1.optimization.maximizer import Score
+from gpytorch_ar1.optimization.problems.fidelities import checked_costs
 from gpytorch_ar1.optimization.problems.goals import SIGNS
-from gpytorch_ar1.optimization.problems.ladder import checked_costs
-from gpytorch_ar1.optimization.search.aims import Aims
-from gpytorch_ar1.optimization.search.beliefs import Beliefs
-from gpytorch_ar1.optimization.search.crowding import log_elbow_room
-from gpytorch_ar1.optimization.search.exploration import VarianceReduction
-from gpytorch_ar1.optimization.search.gain import Gain
-
-Criterion = Callable[[Tensor], Tensor]
+from gpytorch_ar1.optimization.samplers.acquisition_optimizer import log_pending_penalty
+from gpytorch_ar1.optimization.samplers.exploration import log_variance_reduction
+from gpytorch_ar1.optimization.samplers.gain import Gain, LinearObjectives
+from gpytorch_ar1.optimization.samplers.surrogate import Predictor
+from gpytorch_ar1.optimization.values import finite_tensor
 
 
-class LogWorthPerCost(AcquisitionFunction):
+class LogValuePerCost(AcquisitionFunction):
     """The log of a criterion over the cost of the run. Pending runs are taken to return their predictions."""
 
     _log = True
@@ -32,61 +31,68 @@ class LogWorthPerCost(AcquisitionFunction):
 
     def __init__(self, model: Model, costs: Sequence[float]) -> None:
         super().__init__(model)
-        self._beliefs = beliefs = Beliefs.of(model)
-        self._costs = beliefs.X.new_tensor(checked_costs(costs))
-        if len(self._costs) != len(beliefs.fidelities):
+        self._predictor = predictor = Predictor.of(model)
+        self._costs = predictor.X.new_tensor(checked_costs(costs))
+        if len(self._costs) != len(predictor.fidelities):
             raise ValueError(
-                f"There are {len(self._costs)} costs for the levels {beliefs.fidelities.tolist()}. Pass one per level."
+                f"There are {len(self._costs)} costs for levels {predictor.fidelities.tolist()}. Pass one per level."
             )
-        lowest, highest = beliefs.split(beliefs.X)[0].aminmax(dim=0)
+        lowest, highest = predictor.split(predictor.X)[0].aminmax(dim=0)
         self._widths = (highest - lowest).where(highest > lowest, 1.0)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Declare the ``p x (d+1)`` runs that are under way."""
         self.X_pending = None if X_pending is None else X_pending.detach().clone()
-        self._believed = self._beliefs.believing(self.X_pending)
-        self._criterion = self._criterion_of(self._believed)
+        self._given_pending = self._predictor.with_pending(self.X_pending)
+        self._criterion = self._criterion_of(self._given_pending)
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """``batch_shape`` values of ``batch_shape x q x (d+1)`` runs: the log of their worth over their total cost.
+        """``batch_shape`` values of ``batch_shape x q x (d+1)`` runs: the log of their value over their total cost.
 
-        In a batch of ``q > 1``, a run's worth is discounted by its squared correlation with each run before it. That
+        In a batch of ``q > 1``, a run's value is discounted by its squared correlation with each run before it. That
         is a rough guide, so choose batches one run after another, as ``optimize_acqf_mixed`` does.
         """
-        if X.shape[-1] != (width := self._beliefs.X.shape[-1]):
+        if X.shape[-1] != (width := self._predictor.X.shape[-1]):
             raise ValueError(f"X has {X.shape[-1]} columns. Pass the model's {width}, the level column among them.")
-        x, levels = self._beliefs.split(X.double())
-        worth = self._criterion(x.flatten(0, -2)).gather(-1, levels.reshape(-1, 1)).view(levels.shape)
+        x, levels = self._predictor.split(X.double())
+        value = self._criterion(x.flatten(0, -2)).gather(-1, levels.reshape(-1, 1)).view(levels.shape)
         if self.X_pending is not None:
-            others, their_levels = self._beliefs.split(self.X_pending.double())
-            worth = worth + log_elbow_room(x / self._widths, levels, others / self._widths, their_levels)
+            others, their_levels = self._predictor.split(self.X_pending.double())
+            value = value + log_pending_penalty(x / self._widths, levels, others / self._widths, their_levels)
         if X.shape[-2] > 1:
-            worth = worth + self._log_novelty(X.double())
-        return (worth.logsumexp(dim=-1) - self._costs[levels].sum(dim=-1).log()).to(X.dtype)
+            value = value + self._log_novelty(X.double())
+        return (value.logsumexp(dim=-1) - self._costs[levels].sum(dim=-1).log()).to(X.dtype)
 
     @abstractmethod
-    def _criterion_of(self, beliefs: Beliefs) -> Criterion:
-        """Maps ``n x d`` points to ``n x s`` log worths, a column per level."""
+    def _criterion_of(self, predictor: Predictor) -> Score:
+        """Maps ``n x d`` points to ``n x s`` log values, a column per level."""
 
     def _log_novelty(self, X: Tensor) -> Tensor:
-        covariance = torch.stack([law.covariance_matrix for law in self._believed.laws(X)])
+        covariance = torch.stack(
+            [distribution.covariance_matrix for distribution in self._given_pending.distributions(X)]
+        )
         variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-100)
         overlap = (covariance.square() / (variance[..., None] * variance[..., None, :])).mean(dim=0).tril(-1)
         return (1 - overlap).clamp_min(1e-12).log().sum(dim=-1)
 
 
-class LogGainTowardsAims(LogWorthPerCost):
-    """`LogGainPerCost`, for objectives and constraints that are any linear functions of the outputs."""
+class LogGainTowardsAims(LogValuePerCost):
+    """`LogGainPerCost`, for objectives and constraints that are any linear functions of the outputs.
 
-    def __init__(self, model: Model, costs: Sequence[float], aims: Aims, X_pending: Tensor | None = None) -> None:
+    Saved Ax clients refer to this class by its name, so the name must stay.
+    """
+
+    def __init__(
+        self, model: Model, costs: Sequence[float], linear_objectives: LinearObjectives, X_pending: Tensor | None = None
+    ) -> None:
         super().__init__(model, costs)
-        self._aims = aims.to(self._costs.device)
+        self._objectives = linear_objectives.to(self._costs.device)
         self.set_X_pending(X_pending)
 
-    def _criterion_of(self, beliefs: Beliefs) -> Criterion:
-        x, levels = beliefs.split(beliefs.X)
-        return Gain(beliefs, self._aims, baseline=x[levels == len(beliefs.fidelities) - 1])
+    def _criterion_of(self, predictor: Predictor) -> Score:
+        x, levels = predictor.split(predictor.X)
+        return Gain(predictor, self._objectives, baseline=x[levels == len(predictor.fidelities) - 1])
 
 
 class LogGainPerCost(LogGainTowardsAims):
@@ -123,18 +129,19 @@ class LogGainPerCost(LogGainTowardsAims):
         if objectives is None and model.num_outputs > 1:
             raise ValueError(f"The model has {model.num_outputs} outputs. Pass objectives, such as {{0: 'minimize'}}.")
         objectives = {0: "maximize"} if objectives is None else objectives
-        aims = Aims.of(objectives, constraints or {}, list(range(model.num_outputs)))
+        linear_objectives = LinearObjectives.of(objectives, constraints or {}, list(range(model.num_outputs)))
         if ref_point is not None:
             reference = finite_tensor(ref_point, "ref_point")
             if len(objectives) == 1 or reference.shape != (len(objectives),):
                 raise ValueError("ref_point takes one number for each of several objectives. Pass that, or None.")
-            aims = replace(
-                aims, reference=reference * reference.new_tensor([SIGNS[way] for way in objectives.values()])
+            linear_objectives = replace(
+                linear_objectives,
+                reference=reference * reference.new_tensor([SIGNS[way] for way in objectives.values()]),
             )
-        super().__init__(model, costs, aims, X_pending)
+        super().__init__(model, costs, linear_objectives, X_pending)
 
 
-class LogVarianceReductionPerCost(LogWorthPerCost):
+class LogVarianceReductionPerCost(LogValuePerCost):
     """The log of ``mean_z cov(Z_target(z), Z_l(x))² / (var Z_l(x) + noise) / cost_l``.
 
     That is the fall in the target's variance, averaged over the points ``z``, that a run at ``x`` and level ``l``
@@ -151,7 +158,7 @@ class LogVarianceReductionPerCost(LogWorthPerCost):
 
     def __init__(self, model: Model, costs: Sequence[float], points: Any, X_pending: Tensor | None = None) -> None:
         super().__init__(model, costs)
-        first = self._beliefs.models[0]
+        first = self._predictor.models[0]
         if as_frame(points, first.names.inputs) is not None:
             points = first._schema.read_inputs(points, self._costs.device, first.advisor.note)
         self._points = finite_tensor(points, "points").to(self._costs.device)
@@ -161,5 +168,5 @@ class LogVarianceReductionPerCost(LogWorthPerCost):
             )
         self.set_X_pending(X_pending)
 
-    def _criterion_of(self, beliefs: Beliefs) -> Criterion:
-        return VarianceReduction(beliefs, self._points)
+    def _criterion_of(self, predictor: Predictor) -> Score:
+        return partial(log_variance_reduction, predictor, self._points)

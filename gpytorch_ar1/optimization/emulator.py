@@ -6,13 +6,12 @@ from botorch.models.transforms.input import Log10
 
 from gpytorch_ar1.data.categories import Categories
 from gpytorch_ar1.data.cells import as_label
-from gpytorch_ar1.data.schema import Schema
 from gpytorch_ar1.interface.fit import fit_ar1
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.problems.parameters import Categorical, Float
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.search.beliefs import with_levels
-from gpytorch_ar1.optimization.search.runs import Runs
+from gpytorch_ar1.optimization.samplers.runs import Runs
+from gpytorch_ar1.optimization.samplers.surrogate import with_levels
 
 
 def fit_emulator(runs: Runs, problem: Problem, seed: int) -> AR1MultiFidelityGP:
@@ -23,25 +22,25 @@ def fit_emulator(runs: Runs, problem: Problem, seed: int) -> AR1MultiFidelityGP:
     model = AR1MultiFidelityGP(
         with_levels(runs.x, runs.levels),
         runs.values,
-        fidelities=list(range(len(problem.ladder.costs))),
+        fidelities=list(range(len(problem.fidelities.costs))),
         input_transform=Log10(logarithmic) if logarithmic else None,
         categorical=list(categories) or None,
         warn=False,
     )
-    # Built from a frame, it would choose its own codes for the categories, and not those in a trial's x.
-    model._schema = replace(_named(model._schema, problem), categories=categories)
+    _name(model, problem, categories)
     return fit_ar1(model, seed=seed, progress=False)
 
 
-def _named(schema: Schema, problem: Problem) -> Schema:
-    names = schema.names
+def _name(model: AR1MultiFidelityGP, problem: Problem, categories: dict[int, Categories]) -> None:
+    """Give a model the study's names. Built from a frame, it would not use the category codes of a trial's x."""
+    names = model._schema.names
     if problem.space.is_named:
         names = replace(names, inputs=tuple(problem.space.parameters), inputs_are_given=True)
     if not problem.goals.is_one_number:
         names = replace(names, outputs=tuple(problem.goals.outputs), outputs_are_given=True)
-    if problem.ladder.is_named:
-        names = replace(names, levels=tuple(problem.ladder.labels), levels_are_words=True)
-    return replace(schema, names=names)
+    if problem.fidelities.is_named:
+        names = replace(names, levels=tuple(problem.fidelities.labels), levels_are_words=True)
+    model._schema = replace(model._schema, names=names, categories=categories)
 
 
 def _categories(kind: Categorical) -> Categories:

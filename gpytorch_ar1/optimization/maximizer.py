@@ -13,7 +13,7 @@ Score = Callable[[Tensor], Tensor]
 """Maps ``n x d`` points to ``n x k`` scores, a column per level; ``-inf`` rules a run out."""
 
 _RANDOM_POINTS = 384
-_LEADERS_PER_LEVEL = 4
+_BEST_POINTS_PER_LEVEL = 4
 _STEPS_PER_ROUND = 128
 _LARGEST_STEPS = (0.4, 0.2, 0.05)
 _POLISH_EVALUATIONS = 12
@@ -46,21 +46,21 @@ def best_row(score: Score, points: Tensor) -> tuple[Tensor, int, float]:
 
 
 def best_by_sampling(
-    score: Score, region: Region, hints: Tensor, generator: torch.Generator
+    score: Score, region: Region, starts: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, int, float]:
-    """Sample widely, then ever closer to each level's leaders, and polish a winner of the last column.
+    """Sample widely, then ever closer to each level's best points, and polish a winner of the last column.
 
     A model scores hundreds of points in the time of a few single ones, so this beats many gradient starts. A cheap run
     need not be placed to the last digit.
     """
     with torch.no_grad():
-        points = torch.cat([region.sample(_RANDOM_POINTS, generator), hints])
-        points = torch.cat([points, _neighbours(hints, _STEPS_PER_ROUND, _LARGEST_STEPS[0], region, generator)])
+        points = torch.cat([region.sample(_RANDOM_POINTS, generator), starts])
+        points = torch.cat([points, _neighbours(starts, _STEPS_PER_ROUND, _LARGEST_STEPS[0], region, generator)])
         scores = score(points)
         for largest_step in _LARGEST_STEPS:
             open_columns = scores[:, scores.isfinite().any(dim=0)] if scores.isfinite().any() else scores
-            leaders = points[open_columns.topk(_LEADERS_PER_LEVEL, dim=0).indices.flatten()]
-            neighbours = _neighbours(leaders, _STEPS_PER_ROUND, largest_step, region, generator)
+            best_points = points[open_columns.topk(_BEST_POINTS_PER_LEVEL, dim=0).indices.flatten()]
+            neighbours = _neighbours(best_points, _STEPS_PER_ROUND, largest_step, region, generator)
             points, scores = torch.cat([points, neighbours]), torch.cat([scores, score(neighbours)])
     point, column, value = _best(points, scores)
     if math.isfinite(value) and column == scores.shape[-1] - 1 and (free := region.continuous).any():
@@ -70,20 +70,20 @@ def best_by_sampling(
 
 
 @torch.no_grad()
-def roughly_best(score: Score, region: Region, hints: Tensor, generator: torch.Generator) -> tuple[Tensor, int, float]:
-    """The best of ``hints``, and of some neighbours of each level's leader: for a score that is dear and broad."""
-    scores = score(hints)
-    neighbours = _neighbours(hints[scores.argmax(dim=0)], _ROUGH_STEPS, _LARGEST_STEPS[1], region, generator, 0.25)
-    return _best(torch.cat([hints, neighbours]), torch.cat([scores, score(neighbours)]))
+def roughly_best(score: Score, region: Region, starts: Tensor, generator: torch.Generator) -> tuple[Tensor, int, float]:
+    """The best of ``starts``, and of some neighbours of each level's best point: for a costly, smooth score."""
+    scores = score(starts)
+    neighbours = _neighbours(starts[scores.argmax(dim=0)], _ROUGH_STEPS, _LARGEST_STEPS[1], region, generator, 0.25)
+    return _best(torch.cat([starts, neighbours]), torch.cat([scores, score(neighbours)]))
 
 
 def _neighbours(
     centres: Tensor, count: int, largest_step: float, region: Region, generator: torch.Generator, least: float = 0.01
 ) -> Tensor:
     """At distances from ``largest_step`` down to ``least`` times that."""
-    starts = centres[torch.arange(count) % len(centres)]
-    lengths = largest_step * least ** torch.rand(count, 1, generator=generator, dtype=starts.dtype)
-    return region.moved(starts, lengths * torch.randn(starts.shape, generator=generator, dtype=starts.dtype), generator)
+    points = centres[torch.arange(count) % len(centres)]
+    lengths = largest_step * least ** torch.rand(count, 1, generator=generator, dtype=points.dtype)
+    return region.moved(points, lengths * torch.randn(points.shape, generator=generator, dtype=points.dtype), generator)
 
 
 def _best(points: Tensor, scores: Tensor) -> tuple[Tensor, int, float]:

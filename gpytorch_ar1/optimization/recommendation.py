@@ -12,11 +12,10 @@ from torch import Tensor
 from gpytorch_ar1.errors import warn
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.search.aims import Aims
-from gpytorch_ar1.optimization.search.beliefs import with_levels
-from gpytorch_ar1.optimization.search.failures import log_chance_of_success
-from gpytorch_ar1.optimization.search.improvement import log_chance_within
-from gpytorch_ar1.optimization.search.runs import Runs
+from gpytorch_ar1.optimization.samplers.acquisition_optimizer import log_chance_of_success
+from gpytorch_ar1.optimization.samplers.gain import LinearObjectives, log_chance_within
+from gpytorch_ar1.optimization.samplers.runs import Runs
+from gpytorch_ar1.optimization.samplers.surrogate import with_levels
 
 # A recommended point keeps the constraints with this chance. If none does, the likeliest will do, down to the second.
 _WANTED_CHANCE, _LEAST_CHANCE = 0.95, 0.5
@@ -48,36 +47,36 @@ class Recommendation:
 def recommend(model: AR1MultiFidelityGP, runs: Runs, problem: Problem, objective: str, seed: int) -> Recommendation:
     """The allowed point of the best predicted ``objective``, among those likely to run and to be feasible."""
     space, goals = problem.space, problem.goals
-    aims = Aims.of({objective: goals.objectives[objective]}, goals.constraints, goals.outputs)
+    objectives = LinearObjectives.of({objective: goals.objectives[objective]}, goals.constraints, goals.outputs)
 
     def predict(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The outputs' means and deviations, and the log chance of feasibility."""
-        posterior = model.posterior(with_levels(space.to_x(points), problem.ladder.target)[:, None])
+        posterior = model.posterior(with_levels(space.to_x(points), problem.fidelities.target)[:, None])
         mean, stddev = posterior.mean[:, 0], posterior.variance[:, 0].clamp_min(1e-200).sqrt()  # type: ignore[attr-defined]
-        limited = aims.weights[1:].T
-        return mean, stddev, log_chance_within(mean @ limited, stddev @ limited, aims.limits).sum(dim=-1)
+        limited = objectives.weights[1:].T
+        return mean, stddev, log_chance_within(mean @ limited, stddev @ limited, objectives.limits).sum(dim=-1)
 
-    def best(score: Callable[[Tensor], Tensor], hints: Tensor) -> Tensor:
+    def best(score: Callable[[Tensor], Tensor], starts: Tensor) -> Tensor:
         def score_where_runs_succeed(points: Tensor) -> Tensor:
-            fails = log_chance_of_success(points, runs, len(problem.ladder.costs))[:, -1] < math.log(0.5)
+            fails = log_chance_of_success(points, runs, len(problem.fidelities.costs))[:, -1] < math.log(0.5)
             return score(points).masked_fill(fails & space.is_new(points, succeeded), -math.inf)[:, None]
 
-        return space.maximize(score_where_runs_succeed, hints, torch.Generator().manual_seed(seed))[0][None]
+        return space.maximize(score_where_runs_succeed, starts, torch.Generator().manual_seed(seed))[0][None]
 
-    succeeded = runs[runs.complete].at(problem.ladder.target).points
-    hints, wanted = runs.points[runs.complete], math.log(_WANTED_CHANCE)
+    succeeded = runs[runs.complete].at(problem.fidelities.target).points
+    starts, wanted = runs.points[runs.complete], math.log(_WANTED_CHANCE)
     if goals.constraints:
-        safest = best(lambda points: predict(points)[2], hints)
-        hints, wanted = torch.cat([safest, hints]), min(wanted, float(predict(safest)[2].detach()) - 1e-9)
+        safest = best(lambda points: predict(points)[2], starts)
+        starts, wanted = torch.cat([safest, starts]), min(wanted, float(predict(safest)[2].detach()) - 1e-9)
         _review_chance(math.exp(wanted), goals.constraints)
-    gains = aims.gains(runs.values[runs.complete])
+    gains = objectives.gains(runs.values[runs.complete])
     centre, spread = gains.mean(), gains.std(correction=0).clamp_min(1e-200)
 
     def gain_if_feasible(points: Tensor) -> Tensor:
         mean, _, log_chance = predict(points)
-        return ((aims.gains(mean)[:, 0] - centre) / spread).masked_fill(log_chance < wanted, -math.inf)
+        return ((objectives.gains(mean)[:, 0] - centre) / spread).masked_fill(log_chance < wanted, -math.inf)
 
-    point = best(gain_if_feasible, hints)
+    point = best(gain_if_feasible, starts)
     means, stddevs, log_chance = predict(point)
     mean, stddev = means[0].tolist(), stddevs[0].tolist()
     x, index = space.locate(space.to_x(point)[0])

@@ -1,4 +1,4 @@
-"""The ask-and-tell face of multi-fidelity optimisation."""
+"""The ask-and-tell interface of multi-fidelity optimisation."""
 
 import math
 import os
@@ -11,25 +11,23 @@ import torch
 
 from gpytorch_ar1.errors import warn
 from gpytorch_ar1.model import AR1MultiFidelityGP
-from gpytorch_ar1.optimization.checks import finite_tensor, flat_list
 from gpytorch_ar1.optimization.emulator import fit_emulator
-from gpytorch_ar1.optimization.problems.candidates import Candidates
+from gpytorch_ar1.optimization.problems.fidelities import Fidelities
 from gpytorch_ar1.optimization.problems.goals import Goals, Limits
-from gpytorch_ar1.optimization.problems.ladder import Ladder
 from gpytorch_ar1.optimization.problems.parameters import Parameter
-from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.problems.ranges import Ranges
-from gpytorch_ar1.optimization.problems.spaces import Allowed, Space
+from gpytorch_ar1.optimization.problems.problem import Problem, space_of
+from gpytorch_ar1.optimization.problems.spaces import Allowed
 from gpytorch_ar1.optimization.recommendation import Recommendation, recommend
-from gpytorch_ar1.optimization.records.ledger import Ledger
-from gpytorch_ar1.optimization.records.penalties import penalised
-from gpytorch_ar1.optimization.records.standings import frame_of, front
-from gpytorch_ar1.optimization.running.campaign import Campaign
-from gpytorch_ar1.optimization.running.dispatcher import Dispatcher
-from gpytorch_ar1.optimization.running.execution import Workers
-from gpytorch_ar1.optimization.running.worker import Simulator
-from gpytorch_ar1.optimization.search.runs import Runs
+from gpytorch_ar1.optimization.running.loop import OptimizationLoop
+from gpytorch_ar1.optimization.running.scheduler import Scheduler
+from gpytorch_ar1.optimization.running.workers import Simulator, Workers
+from gpytorch_ar1.optimization.samplers import SAMPLERS
+from gpytorch_ar1.optimization.samplers.runs import Runs
+from gpytorch_ar1.optimization.storage.penalties import penalised
+from gpytorch_ar1.optimization.storage.summaries import frame_of, pareto_front
+from gpytorch_ar1.optimization.storage.trials import TrialStorage
 from gpytorch_ar1.optimization.trial import Trial
+from gpytorch_ar1.optimization.values import finite_tensor, flat_list
 
 
 class Study:
@@ -57,7 +55,7 @@ class Study:
         runnable: The levels that can be run; by default all. The others only have results from `add`.
     """
 
-    _campaign: Campaign | None
+    _loop: OptimizationLoop | None
     _fitted: tuple[list[int], AR1MultiFidelityGP] | None
 
     @torch.inference_mode(False)  # The search takes gradients through what is built here.
@@ -78,33 +76,32 @@ class Study:
     ) -> None:
         if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
             raise ValueError(f"seed is {seed!r}. Pass an integer from 0 to 2**63 - 1.")
-        space = _space_of(bounds, candidates, parameters, allowed)
-        problem = Problem(space, Ladder(costs, runnable), Goals(objectives, constraints, direction))
-        self._open(Ledger(problem, storage), int(seed))
+        space = space_of(bounds, candidates, parameters, allowed)
+        problem = Problem(space, Fidelities(costs, runnable), Goals(objectives, constraints, direction))
+        self._open(TrialStorage(problem, storage), int(seed))
 
     @classmethod
     @torch.inference_mode(False)
     def read(cls, path: str | os.PathLike[str]) -> Self:
         """A read-only view of what a journal holds by now, even while its writer runs. Read again for newer trials."""
         study = cls.__new__(cls)
-        study._open(Ledger.read(path), seed=0)
+        study._open(TrialStorage.read(path), seed=0)
         return study
 
     @property
     def costs(self) -> list[float]:
         """The declared cost of one run of each level."""
-        return list(self._problem.ladder.costs)
+        return list(self._problem.fidelities.costs)
 
     @property
     def levels(self) -> list[Any]:
         """The levels as trials have them, cheapest first: their names, or else their indices."""
-        return list(self._problem.ladder.labels)
+        return list(self._problem.fidelities.labels)
 
     @property
     def direction(self) -> str:
         """``"minimize"``, ``"maximize"`` or ``"explore"``; ``"mixed"`` if the objectives differ."""
-        first, *others = set(self.objectives.values())
-        return "mixed" if others else first
+        return self._problem.goals.direction
 
     @property
     def objectives(self) -> dict[str, str]:
@@ -119,24 +116,24 @@ class Study:
     @property
     def trials(self) -> list[Trial]:
         """All trials, in the order they were asked for, enqueued or added."""
-        return list(self._ledger.trials)
+        return list(self._storage.trials)
 
     @property
     def spent(self) -> float:
         """The cost of all trials, pending and failed ones included."""
-        return math.fsum(trial.cost for trial in self._ledger.trials)
+        return math.fsum(trial.cost for trial in self._storage.trials)
 
     @property
     def best_trial(self) -> Trial | None:
         """The feasible target-level run with the best result. None before there is one, and when exploring."""
-        if len(self.objectives) > 1 and not self._problem.goals.explores:
+        if len(self._problem.goals.signs) > 1:
             raise ValueError(f"No one trial is best in all of {list(self.objectives)}. Read pareto_trials.")
         return next(iter(self.pareto_trials), None)
 
     @property
     def pareto_trials(self) -> list[Trial]:
         """The feasible target-level runs that no other matches in every objective and beats in one."""
-        return front(self.trials, self._problem)
+        return pareto_front(self.trials, self._problem)
 
     @property
     @torch.inference_mode(False)
@@ -161,14 +158,14 @@ class Study:
             objective: With several objectives, the one to be best in.
         """
         goals, runs = self._problem.goals, self._runs()
-        if goals.explores:
+        if not goals.signs:
             raise ValueError("A study that explores has no optimum. Predict with its model.")
         objective = goals.outputs[0] if objective is None and goals.has_one_optimum else objective
         if objective is None or objective not in goals.objectives:
             raise ValueError(f"Pass one of {list(goals.objectives)} as the objective, or read pareto_trials.")
-        if self._problem.ladder.target not in runs.levels_with_results or (model := self.model) is None:
+        if self._problem.fidelities.target not in runs.levels_with_results or (model := self.model) is None:
             raise ValueError("The target level has no result yet. Run or add some first.")
-        if self._ledger.lacks_allowed:
+        if self._storage.lacks_allowed:
             warn(
                 "A journal does not hold its study's allowed, so this recommendation may violate it. "
                 "Check it, or open the journal with Study(allowed=..., storage=...)."
@@ -185,7 +182,7 @@ class Study:
 
     def ask(self) -> Trial:
         """Choose the next run. It is pending until it is told, and further calls choose other runs meanwhile."""
-        if (trial := self._dispatcher.ask()) is None:
+        if (trial := self._scheduler.ask()) is None:
             raise ValueError("Every candidate has been asked for at the target level. Read best_trial.")
         return trial
 
@@ -197,12 +194,12 @@ class Study:
             y: One number, or a dict with every objective and constraint; None, NaN or inf if the run failed. A key
                 ``"cost"`` is the run's measured cost. Other numbers are kept in the trial's ``values``.
         """
-        self._ledger.check_writable()
-        self._ledger.finish(trial, y)
+        self._storage.check_writable()
+        self._storage.finish(trial, y)
         self._point_out_penalties()
 
     def add(self, x: Any, level: Any, y: Any) -> None:
-        """Record results from elsewhere, at no cost. One that is already recorded is skipped.
+        """Record results from elsewhere, at no cost. One that is already recorded is skipped, as is an empty row.
 
         Args:
             x: The inputs of one run or of ``n``: an array, or by name a dict, a list of dicts or a frame.
@@ -210,7 +207,7 @@ class Study:
             y: The result of each run, as for `tell`, or a frame or a dict of columns.
         """
         inputs, results = self._problem.space.read(x), self._problem.goals.read_each(y)
-        levels = [self._problem.ladder.index(entry) for entry in flat_list(level)]
+        levels = flat_list(level)
         if len(levels) == 1:
             levels *= len(inputs)
         if not len(inputs) == len(levels) == len(results):
@@ -218,7 +215,13 @@ class Study:
                 f"x has {len(inputs)} rows, for {len(levels)} levels and {len(results)} results. "
                 "Pass x as n x d, with one result per row, and one level for all rows or one for each."
             )
-        self._ledger.add(list(zip(inputs, levels, results, strict=True)))
+        runs = []
+        for row, (point, own_level, values) in enumerate(zip(inputs, levels, results, strict=True)):
+            if point is not None:
+                runs.append((point, self._problem.fidelities.index(own_level), values))
+            elif values:
+                raise ValueError(f"Row {row} of x is empty, but it has the result {values}. Fill it in, or drop it.")
+        self._storage.add(runs)
         self._point_out_penalties()
 
     def enqueue(self, params: Any, level: int | str = -1) -> Trial:
@@ -228,12 +231,12 @@ class Study:
         enqueued again, so a script can be restarted.
         """
         space = self._problem.space
-        inputs = space.read(params)
+        inputs = [x for x in space.read(params) if x is not None]
         if isinstance(params, Mapping) and (unknown := [name for name in params if name not in space.parameters]):
             raise ValueError(f"{unknown} are not among the parameters {list(space.parameters)}. Leave them out.")
         if len(inputs) != 1:
             raise ValueError(f"params holds {len(inputs)} runs. Enqueue one at a time.")
-        return self._dispatcher.enqueue(inputs[0], self._problem.ladder.index(level))
+        return self._scheduler.enqueue(inputs[0], self._problem.fidelities.index(level))
 
     def optimize(
         self,
@@ -257,7 +260,7 @@ class Study:
             budget: The limit on `spent`. It covers the study's whole life, so a script that is started again
                 finishes its budget, and a larger budget continues a finished study.
             executor: Runs the simulator in parallel; a worker gets a new trial as soon as it is free.
-            workers: How many runs to keep in flight. By default, as many as the executor has workers.
+            workers: How many runs to keep under way. By default, as many as the executor has workers.
             progress: Whether to show a progress bar.
             timeout: The seconds after which a run has failed. Only a process pool can end it; elsewhere it is left
                 running, and its worker is lost until it ends.
@@ -267,7 +270,7 @@ class Study:
         Returns:
             `best_trial`; None with several objectives.
         """
-        self._ledger.check_writable()
+        self._storage.check_writable()
         listeners = list(callbacks) if isinstance(callbacks, Iterable) else [] if callbacks is None else [None]
         if not all(map(callable, listeners)):
             raise ValueError(f"callbacks is {callbacks!r}. Pass a list of functions callback(study, trial).")
@@ -278,14 +281,14 @@ class Study:
                 listener(self, trial)  # type: ignore[misc]
 
         pool = Workers(fn, executor, workers, timeout)
-        campaign = Campaign(self._dispatcher, pool, self._checked_budget(budget), retries)
-        self._wait_for_stragglers()
-        self._campaign = campaign
+        loop = OptimizationLoop(self._scheduler, pool, self._checked_budget(budget), retries)
+        self._wait_for_running_jobs()
+        self._loop = loop
         try:
-            campaign.run(on_finish, progress)
+            loop.run(on_finish, progress)
         finally:
-            self._campaign = campaign if campaign.is_busy else None
-        if self.constraints and not self.pareto_trials and not campaign.is_stopping:
+            self._loop = loop if loop.is_busy else None
+        if self.constraints and not self.pareto_trials and not loop.is_stopping:
             warn(
                 f"No target-level run keeps the constraints {self.constraints}, so the feasible set may be empty. "
                 "Raise the budget, or relax the limits."
@@ -294,15 +297,15 @@ class Study:
 
     def stop(self) -> None:
         """From a callback or another thread: let `optimize` start no more runs, and return once the others end."""
-        if (campaign := self._campaign) is not None:
-            campaign.is_stopping = True
+        if (loop := self._loop) is not None:
+            loop.is_stopping = True
 
     def close(self) -> None:
         """Release the journal, once any runs left under way have ended. The trials stay readable."""
         try:
-            self._wait_for_stragglers()
+            self._wait_for_running_jobs()
         finally:
-            self._ledger.close()
+            self._storage.close()
 
     def __enter__(self) -> Self:
         return self
@@ -313,33 +316,33 @@ class Study:
     def __repr__(self) -> str:
         front = self.pareto_trials
         outcome = f"front={len(front)}" if len(self.objectives) > 1 else f"best={front[0].value if front else None}"
-        state = f"trials={len(self.trials)}, spent={self.spent:g}" + f", {outcome}" * (self.direction != "explore")
+        state = f"trials={len(self.trials)}, spent={self.spent:g}" + f", {outcome}" * bool(self._problem.goals.signs)
         return f"Study({self._problem.space.summary()}; direction={self.direction!r}, {state})"
 
-    def _open(self, ledger: Ledger, seed: int) -> None:
-        self._ledger, self._problem, self._seed = ledger, ledger.problem, seed
-        self._dispatcher = Dispatcher(ledger, seed)
-        self._campaign = self._fitted = None
+    def _open(self, storage: TrialStorage, seed: int) -> None:
+        self._storage, self._problem, self._seed = storage, storage.problem, seed
+        self._scheduler = Scheduler(storage, SAMPLERS[self.direction](storage.problem, seed))
+        self._loop = self._fitted = None
         self._has_told_of_penalties = False
 
     def _runs(self) -> Runs:
         return Runs.from_trials(self.trials, self._problem)
 
     def _checked_budget(self, budget: Any) -> float:
-        amount, ladder = finite_tensor(budget, "budget"), self._problem.ladder
-        top = ladder.runnable[-1]
-        cost = min(ladder.costs[top], ladder.expected_costs(self.trials)[top])
+        amount, fidelities = finite_tensor(budget, "budget"), self._problem.fidelities
+        top = fidelities.runnable[-1]
+        cost = min(fidelities.costs[top], fidelities.expected_costs(self.trials)[top])
         if amount.ndim != 0 or amount < cost:
-            level = "the target level" if top == ladder.target else f"level {ladder.labels[top]!r}"
+            level = "the target level" if top == fidelities.target else f"level {fidelities.labels[top]!r}"
             raise ValueError(
                 f"budget is {budget}, and one run of {level} costs {cost:g}. "
                 "Pass one number of at least that size, in the unit of costs."
             )
         return float(amount)
 
-    def _wait_for_stragglers(self) -> None:
-        if self._campaign is not None:
-            self._campaign.wait_for_stragglers()
+    def _wait_for_running_jobs(self) -> None:
+        if self._loop is not None:
+            self._loop.wait_for_running_jobs()
 
     def _point_out_penalties(self) -> None:
         if not self._has_told_of_penalties and (penalties := penalised(self.trials, self._problem.goals.outputs)):
@@ -349,11 +352,3 @@ class Study:
                 f"Trial {number} returned {value:g}, so far beyond the other results that it looks like a penalty. "
                 "The search, the model and best_trial take such runs as failed. Return None for a failed run."
             )
-
-
-def _space_of(bounds: Any, candidates: Any, parameters: Any, allowed: Allowed | None) -> Space:
-    if sum(given is not None for given in (bounds, candidates, parameters)) != 1:
-        raise ValueError("Pass exactly one of parameters (a dict), bounds (2 x d) and candidates (n x d).")
-    if candidates is not None:
-        return Candidates(candidates, allowed)
-    return Ranges.of_bounds(bounds, allowed) if parameters is None else Ranges.of_parameters(parameters, allowed)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpytorch_ar1.optimization import Study, Trial
-from gpytorch_ar1.optimization.records.penalties import penalised
+from gpytorch_ar1.optimization.storage.penalties import penalised
 from gpytorch_ar1.plots.canvas import MARKERS, finish, new_axes, plain
 
 if TYPE_CHECKING:

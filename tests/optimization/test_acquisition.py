@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, LogGainPerCost, LogVarianceReductionPerCost, fit_ar1
-from gpytorch_ar1.optimization.search.improvement import log_chance_within
+from gpytorch_ar1.optimization.samplers.gain import log_chance_within
 from tests.problems import assert_close, points, table, with_level
 
 COSTS = [2.0, 10.0]

@@ -69,7 +69,7 @@ def test_a_pickled_study_goes_on():
     assert pickle.loads(pickle.dumps(study)).ask().x == study.ask().x
 
 
-def test_workers_limits_the_runs_in_flight():
+def test_workers_limits_the_runs_under_way():
     study, in_flight = Study(**PROBLEM), []
 
     def simulate(x, level):

@@ -34,7 +34,7 @@ def test_a_mixed_optimum_is_found_with_values_of_the_declared_types():
     assert study.model.predict(best.x[None]).mean.item() == pytest.approx(best.value, abs=0.05)
 
 
-def test_the_opening_covers_every_decade_and_category():
+def test_the_initial_design_covers_every_decade_and_category():
     study = new_study()
     opening = [study.ask().params for _ in range(8)]
     assert {math.floor(math.log10(params["gap"])) for params in opening} == {-4, -3, -2, -1}
@@ -110,7 +110,7 @@ def test_allowed_is_never_violated_and_its_edge_is_reached():
     assert best.value == pytest.approx(0.6, abs=0.02) and study.recommend().x.sum() >= 1
 
 
-def test_an_explorer_gives_no_twin_to_a_run_that_is_no_longer_allowed(tmp_path):
+def test_an_explorer_does_not_nest_a_run_that_is_no_longer_allowed(tmp_path):
     problem = {"bounds": [[0], [1]], "costs": [1, 10], "direction": "explore", "storage": tmp_path / "study.jsonl"}
     with Study(**problem) as study:
         study.tell(study.enqueue([0.05]), 0.05)
@@ -153,7 +153,7 @@ def test_a_level_that_cannot_be_run_only_lends_its_data():
     study.add(x[:, None], "archive", np.cos(5 * x))
     best = study.optimize(lambda x, level: 2 * np.cos(5 * x[0]), 25, progress=False)
     assert {trial.level for trial in study.trials[9:]} == {"rig"}
-    assert best.x[0] == pytest.approx(math.pi / 5, abs=0.02)
+    assert best.x[0] == pytest.approx(math.pi / 5, abs=0.002)
 
 
 def test_an_enqueued_run_comes_next_and_once_across_restarts(tmp_path):

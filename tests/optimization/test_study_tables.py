@@ -1,11 +1,13 @@
 """Results, costs and candidates that come out of data frames, and trials that go into them."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 
-from gpytorch_ar1 import Categorical, Float, Study
+from gpytorch_ar1 import AR1Warning, Categorical, Float, Study
 
 UNIT = [[0.0], [1.0]]
 
@@ -93,12 +95,63 @@ def test_a_row_of_numbers_answers_as_a_dict_does():
 @pytest.mark.parametrize(
     ("candidates", "message"),
     [
-        (pd.DataFrame({"gap": [1.5, "n/a", 3.0]}), "text among its numbers in row 1 "),
-        ([{"gap": 1.0, "ribs": 2}, {"gap": 2.0}], "'ribs' .* no finite number in row 1 "),
-        (pl.DataFrame({"gap": [1, 2]}).lazy(), "collect"),
+        (pd.DataFrame({"gap": [1.5, "n/a", 3.0]}), "the text 'n/a' in row 1.*na_values"),
+        ([{"gap": 1.0, "ribs": 2}, {"gap": 2.0}], "'ribs' .* a blank, NaN or inf in row 1"),
         (pd.Series({"a": 1, "b": 2}), "n x d"),
     ],
 )
 def test_bad_candidates_are_named(candidates, message):
     with pytest.raises(ValueError, match=message):
         Study(candidates=candidates, costs=[1])
+
+
+def test_lazy_candidates_are_collected_and_keep_their_integers():
+    study = Study(candidates=pl.DataFrame({"ribs": [1, 2], "gap": [1.0, 2.0]}).lazy(), costs=[1])
+    best = study.optimize(lambda row, level: -row["gap"], 2, progress=False)
+    assert repr(best.params) == "{'ribs': 2, 'gap': 2.0}"
+
+
+@pytest.mark.parametrize(
+    ("text", "cure"),
+    [
+        ("alloy,gap\nsteel,#DIV/0!\ntin,1.5\nzinc,2\n", "'#DIV/0!' among them"),
+        ('alloy,gap\nsteel,"1,54"\ntin,"2,5"\n', "decimal=','"),
+        ("alloy;gap\nsteel;1\ntin;2\n", "sep=';'"),
+    ],
+)
+def test_candidates_from_a_misread_file_get_a_warning_with_the_cure(text, cure):
+    with pytest.warns(AR1Warning, match=cure):
+        Study(candidates=pd.read_csv(io.StringIO(text)), costs=[1])
+
+
+def add_file(text):
+    runs = pd.read_csv(io.StringIO(text))
+    study = Study(parameters={"speed": Float(0, 1), "angle": Float(0, 1)}, costs=[1, 10], objectives=["drag"])
+    study.add(runs, 1, runs)
+    return study
+
+
+def test_added_runs_may_have_padded_names_and_empty_rows():
+    study = add_file("Angle, speed, drag\n0.1, 0.2, 3.0\n,,\n0.4, 0.5, 2.0\n")
+    assert [(trial.x.tolist(), trial.value) for trial in study.trials] == [([0.2, 0.1], 3.0), ([0.5, 0.4], 2.0)]
+
+
+@pytest.mark.parametrize(
+    ("text", "cure"),
+    [
+        ("speed;angle;drag\n0.1;0.2;3\n", "sep=';'"),
+        ('speed,angle,drag\n"0,1",0.2,3\n', "decimal=','"),
+        ("speed,angle,drag\n0.1,0.2,3\n0.3,0.4,#DIV/0!\n", "'#DIV/0!' in row 1"),
+        ("speed,angle,drag\n0.1,0.2,3\n,,4\n", "'speed' .* blank, NaN or inf in row 1"),
+    ],
+)
+def test_added_runs_from_a_misread_file_are_refused_as_by_a_model(text, cure):
+    with pytest.raises(ValueError, match=cure):
+        add_file(text)
+
+
+def test_an_empty_row_with_a_result_is_refused():
+    study = Study(parameters={"gap": Float(0, 1)}, costs=[1])
+    with pytest.raises(ValueError, match="Row 1 of x is empty"):
+        study.add(pd.DataFrame({"gap": [0.5, None]}), 0, [1.0, 2.0])
+    assert study.trials == []

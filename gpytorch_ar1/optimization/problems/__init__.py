@@ -1,1 +1,1 @@
-"""What a study is asked to do: a space of parameters, a ladder of levels, and goals for the results."""
+"""What a study is asked to do: its search space, its fidelities, and its goals for the results."""

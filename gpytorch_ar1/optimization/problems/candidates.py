@@ -2,8 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import narwhals as nw
@@ -11,20 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.errors import name_rows
-from gpytorch_ar1.optimization.checks import finite_tensor, flat_list, frame_columns, is_number, named_rows
+from gpytorch_ar1.data.frames import Frame
+from gpytorch_ar1.data.names import numbered
+from gpytorch_ar1.errors import name_rows, warn
 from gpytorch_ar1.optimization.maximizer import Score, best_row, distance_to_nearest
 from gpytorch_ar1.optimization.problems.parameters import ROUNDING, Categorical, Float, Integer, Numerals, Parameter
-from gpytorch_ar1.optimization.problems.spaces import Allowed, Space, default_names
+from gpytorch_ar1.optimization.problems.spaces import Allowed, SearchSpace
+from gpytorch_ar1.optimization.values import finite_tensor, is_number, read_table
 
 
-class Candidates(Space):
+class Candidates(SearchSpace):
     """A finite set of rows. Equal rows are one candidate, known by the first of them."""
 
     def __init__(self, candidates: Any, allowed: Allowed | None) -> None:
-        columns = _named_columns(candidates)
-        parameters, self._rows = _read_array(candidates) if columns is None else _read_columns(columns)
-        super().__init__(parameters, columns is not None, allowed, candidates)
+        frame = None if nw.dependencies.is_into_series(candidates) else read_table(candidates)
+        if frame is not None and len(set(frame.names)) < len(frame.names):
+            frame = None
+        parameters, self._rows = _read_array(candidates) if frame is None else _read_frame(frame)
+        super().__init__(parameters, frame is not None, allowed, candidates)
         self._is_numeric = not any(isinstance(kind, Categorical) for kind in parameters.values())
         lower, upper = self._rows.aminmax(dim=0)
         self._tolerance = ROUNDING * (upper - lower).maximum(lower.abs())
@@ -53,7 +56,7 @@ class Candidates(Space):
         return self._members[torch.randperm(len(self._members), generator=torch.Generator().manual_seed(seed))]
 
     def maximize(
-        self, score: Score, hints: Tensor, generator: torch.Generator, is_rough: bool = False
+        self, score: Score, starts: Tensor, generator: torch.Generator, is_rough: bool = False
     ) -> tuple[Tensor, int, float]:
         return best_row(score, self._members)
 
@@ -68,11 +71,11 @@ class Candidates(Space):
         return int(distance_to_nearest(self._points, point[None]).argmin())
 
 
-class UnlistedCandidates(Space):
+class UnlistedCandidates(SearchSpace):
     """A table known only from a journal, which holds its size and not its rows. It cannot be searched."""
 
     def __init__(self, parameters: dict[str, Parameter], count: int, width: int) -> None:
-        super().__init__(parameters or dict.fromkeys(default_names(width), Float(0, 1)), is_named=bool(parameters))
+        super().__init__(parameters or dict.fromkeys(numbered("x", width), Float(0, 1)), is_named=bool(parameters))
         self._count = count
 
     def summary(self) -> str:
@@ -134,44 +137,36 @@ def _read_array(candidates: Any) -> tuple[dict[str, Parameter], Tensor]:
     if rows.ndim != 2 or len(rows) == 0:
         raise ValueError(f"candidates has shape {tuple(rows.shape)}. Pass n x d: a row per candidate.")
     floats = [Float(column.min(), column.max()) for column in rows.T]
-    return dict(zip(default_names(len(floats)), floats, strict=True)), rows
+    return dict(zip(numbered("x", len(floats)), floats, strict=True)), rows
 
 
-def _named_columns(candidates: Any) -> dict[str, list[Any]] | None:
-    """Those of a frame, a dict of columns or a list of dicts. None for an array."""
-    if nw.dependencies.is_polars_lazyframe(candidates):
-        raise ValueError("candidates is a lazy frame. Pass its collect().")
-    if isinstance(candidates, list | tuple) and (rows := named_rows(candidates)):
-        return {name: [row.get(name) for row in rows] for name in dict.fromkeys(chain(*rows))}
-    columns = candidates if isinstance(candidates, Mapping) else frame_columns(candidates)
-    return {name: flat_list(column) for name, column in columns.items()} if columns else None
-
-
-def _read_columns(columns: dict[str, list[Any]]) -> tuple[dict[str, Parameter], Tensor]:
-    """A column of text is a category, unless the whole table reads as numbers."""
-    if not all(isinstance(name, str) for name in columns):
-        raise ValueError(f"candidates has the columns {list(columns)}. Name them by strings, or pass an array.")
-    if not all(columns.values()):
+def _read_frame(frame: Frame) -> tuple[dict[str, Parameter], Tensor]:
+    """The parameter and the numbers of each column. Text is a category, unless the whole table reads as numbers."""
+    if len(frame) == 0:
         raise ValueError("candidates has no rows. Pass a row per candidate.")
-    is_numeric = all(_reads_as_number(cell) for cells in columns.values() for cell in cells)
+    columns = [frame.values(place) for place in range(len(frame.names))]
+    is_numeric = all(_reads_as_number(cell) for cells in columns for cell in cells)
     parameters: dict[str, Parameter] = {}
-    numbers = []
-    for name, cells in columns.items():
-        if not any(isinstance(cell, str) for cell in cells):
-            _check_cells(name, map(_reads_as_number, cells), "no finite number")
+    for place, (name, cells) in enumerate(zip(frame.names, columns, strict=True)):
+        is_text = [isinstance(cell, str) for cell in cells]
+        if is_numeric and any(is_text):
+            columns[place] = numbers = [float(cell) for cell in cells]
+            parameters[name] = Numerals(min(numbers), max(numbers), cells=list(dict.fromkeys(cells)))
+        elif not any(is_text) or any(map(is_number, cells)):
+            columns[place] = numbers = frame.columns([place]).numbers()[:, 0].tolist()
             kind = Integer if all(isinstance(cell, int) for cell in cells) else Float
-            parameters[name] = kind(min(cells), max(cells))
-        elif is_numeric:
-            written, cells = list(dict.fromkeys(cells)), [float(cell) for cell in cells]
-            parameters[name] = Numerals(min(cells), max(cells), cells=written)
+            parameters[name] = kind(min(numbers), max(numbers))
         else:
-            if any(is_number(cell) and math.isfinite(cell) for cell in cells):
-                _check_cells(name, (not isinstance(cell, str) for cell in cells), "text among its numbers")
-            _check_cells(name, (isinstance(cell, str) for cell in cells), "no text")
+            if not all(is_text):
+                raise ValueError(
+                    f"Column {name!r} of candidates has no text in {name_rows(frame.labels[~np.array(is_text)])}. "
+                    "Fill in or drop those rows."
+                )
+            if doubt := frame.doubt_about_text(place):
+                warn(f"Column {name!r} of candidates is read as categories, but {doubt}")
             positions = {choice: position for position, choice in enumerate(sorted(set(cells)))}
-            parameters[name], cells = Categorical(list(positions)), [positions[cell] for cell in cells]
-        numbers.append(cells)
-    return parameters, finite_tensor(numbers, "candidates").T.contiguous()
+            parameters[name], columns[place] = Categorical(list(positions)), [positions[cell] for cell in cells]
+    return parameters, finite_tensor(columns, "candidates").T.contiguous()
 
 
 def _reads_as_number(cell: Any) -> bool:
@@ -179,11 +174,3 @@ def _reads_as_number(cell: Any) -> bool:
         return (is_number(cell) or isinstance(cell, str)) and math.isfinite(float(cell))
     except ValueError:
         return False
-
-
-def _check_cells(name: str, are_valid: Iterable[bool], fault: str) -> None:
-    if rows := [row for row, is_valid in enumerate(are_valid) if not is_valid]:
-        raise ValueError(
-            f"Column {name!r} of candidates has {fault} in {name_rows(rows)} (counted from 0). "
-            "Mend those cells, or drop those rows."
-        )

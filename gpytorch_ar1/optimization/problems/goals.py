@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from gpytorch_ar1.optimization.checks import (
+from gpytorch_ar1.data.names import matches
+from gpytorch_ar1.optimization.values import (
     Row,
     as_plain,
     finite_or_none,
     flat_list,
     is_number,
     named_entries,
-    named_rows,
+    read_table,
     result_entries,
 )
 
@@ -28,6 +29,8 @@ class Goals:
         objectives: Each one's direction. A study without names has the one objective ``"value"``.
         constraints: Each limited result's lower and upper limit.
         outputs: The results that every run must return: the objectives, then the other limited results.
+        signs: 1 for each objective to maximise, and -1 for each to minimise. It is empty if no optimum is sought.
+        direction: The objectives' common direction, or ``"mixed"``.
     """
 
     def __init__(self, objectives: Any, constraints: Any, direction: str) -> None:
@@ -37,12 +40,14 @@ class Goals:
             raise ValueError(f"constraints is {constraints!r}. Pass a dict such as {{'stress': (None, 250e6)}}.")
         self.constraints = {name: checked_limits(limits, name) for name, limits in (constraints or {}).items()}
         self.outputs = list(self.objectives | self.constraints)
-        self.explores = "explore" in self.objectives.values()
+        self.signs = {name: SIGNS[own] for name, own in self.objectives.items() if own in SIGNS}
+        directions = set(self.objectives.values())
+        self.direction = "mixed" if len(directions) > 1 else next(iter(directions))
         if not all(isinstance(name, str) for name in self.outputs):
             raise ValueError(f"The results are called {self.outputs}. Name objectives and constraints by strings.")
         if "cost" in self.outputs:
             raise ValueError("The key 'cost' is a run's measured cost. Give that objective or constraint another name.")
-        if self.explores and (self.constraints or set(self.objectives.values()) != {"explore"}):
+        if "explore" in directions and (self.constraints or self.signs):
             raise ValueError(
                 "A study that explores has no optimum, and so no other directions and no constraints on results. "
                 "List the results to learn as objectives, and limit the inputs with allowed=."
@@ -50,7 +55,7 @@ class Goals:
 
     @property
     def has_one_optimum(self) -> bool:
-        return len(self.objectives) == 1 and not self.explores
+        return len(self.signs) == 1
 
     @property
     def is_one_number(self) -> bool:
@@ -86,8 +91,15 @@ class Goals:
             return [self.read(result) for result in results]
         # The labels of a pandas column are those of its runs, unless they name the results.
         is_column = not isinstance(results, Mapping) and self.outputs[0] not in (named_entries(results) or self.outputs)
-        rows = None if is_column else named_rows(results)
-        return [self.read(result) for result in (flat_list(results) if rows is None else map(Row, rows))]
+        if is_column or (frame := read_table(results)) is None:
+            return [self.read(result) for result in flat_list(results)]
+        names, columns = list(frame.names), [frame.values(place) for place in range(len(frame.names))]
+        for name in (name for name in self.outputs if frame.has([name])):
+            column, (place, *_) = frame.select([name]), matches([name], frame.names)[0]
+            names[place] = name
+            if any(isinstance(cell, str) for cell in columns[place]):
+                columns[place] = column.numbers(may_be_blank=True)[:, 0].tolist()
+        return [self.read(Row(zip(names, row, strict=True))) for row in zip(*columns, strict=True)]
 
     def salvage(self, result: Any) -> dict[str, float]:
         """Whatever finite numbers a result holds, however wrong the rest of it is."""
@@ -108,7 +120,7 @@ class Goals:
 
     def gains(self, values: dict[str, float]) -> list[float]:
         """The objectives, signed so that more is better."""
-        return [SIGNS[direction] * values[name] for name, direction in self.objectives.items()]
+        return [sign * values[name] for name, sign in self.signs.items()]
 
     def description(self) -> dict[str, Any]:
         if self.is_one_number:

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.optimization.checks import as_plain, is_number
+from gpytorch_ar1.optimization.values import as_plain, is_number
 
 # Relative error that float32 or a CSV file may have put on an input.
 ROUNDING = 1e-6
@@ -127,9 +127,6 @@ class Numerals(Float):
 
     def value_of(self, number: float) -> Any:
         return self._cell_of[number]
-
-    def number_of(self, value: Any, name: str) -> float:
-        return super().number_of(float(value) if value in self.cells else value, name)
 
     def description(self) -> dict[str, Any]:
         return super().description() | {"cells": list(self.cells)}

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from gpytorch_ar1.optimization.problems.candidates import UnlistedCandidates
+from gpytorch_ar1.optimization.problems.candidates import Candidates, UnlistedCandidates
+from gpytorch_ar1.optimization.problems.fidelities import Fidelities
 from gpytorch_ar1.optimization.problems.goals import Goals
-from gpytorch_ar1.optimization.problems.ladder import Ladder
 from gpytorch_ar1.optimization.problems.parameters import from_description
-from gpytorch_ar1.optimization.problems.ranges import Ranges
-from gpytorch_ar1.optimization.problems.spaces import Space
+from gpytorch_ar1.optimization.problems.spaces import Allowed, Ranges, SearchSpace
 
 _COMPARED = ("bounds", "parameters", "candidates", "costs", "levels", "objectives", "constraints", "direction")
 
@@ -17,25 +16,25 @@ _COMPARED = ("bounds", "parameters", "candidates", "costs", "levels", "objective
 class Problem:
     """Where to search, at which levels, and for what."""
 
-    space: Space
-    ladder: Ladder
+    space: SearchSpace
+    fidelities: Fidelities
     goals: Goals
 
     @classmethod
     def from_header(cls, header: dict[str, Any]) -> Self:
         """The problem as far as a journal holds it: without ``allowed``, ``runnable`` and the rows of a table."""
         parameters = {name: from_description(kind) for name, kind in _by_name(header.get("parameters", [])).items()}
-        space: Space
+        space: SearchSpace
         if "candidates" in header:
             space = UnlistedCandidates(parameters, *header["candidates"]["shape"])
         else:
             space = Ranges.of_parameters(parameters, None) if parameters else Ranges.of_bounds(header["bounds"], None)
         costs = dict(zip(header["levels"], header["costs"], strict=True)) if "levels" in header else header["costs"]
         goals = Goals(header.get("objectives"), header.get("constraints"), header.get("direction", "minimize"))
-        return cls(space, Ladder(costs), goals)
+        return cls(space, Fidelities(costs), goals)
 
     def header(self) -> dict[str, Any]:
-        return self.space.description() | self.ladder.description() | self.goals.description()
+        return self.space.description() | self.fidelities.description() | self.goals.description()
 
     def difference_from(self, header: dict[str, Any]) -> str | None:
         """How a journal with this header was started otherwise, with the cure; None if it is this problem's."""
@@ -52,6 +51,15 @@ class Problem:
                 cure = f"Leave {argument} out" if theirs is None else f"Pass the same {argument}"
                 return f"{detail or f'{name}={theirs}, not {ours}'}. {cure} to resume it"
         return None
+
+
+def space_of(bounds: Any, candidates: Any, parameters: Any, allowed: Allowed | None) -> SearchSpace:
+    """The search space that a study's arguments describe."""
+    if sum(given is not None for given in (bounds, candidates, parameters)) != 1:
+        raise ValueError("Pass exactly one of parameters (a dict), bounds (2 x d) and candidates (n x d).")
+    if candidates is not None:
+        return Candidates(candidates, allowed)
+    return Ranges.of_bounds(bounds, allowed) if parameters is None else Ranges.of_parameters(parameters, allowed)
 
 
 def _by_name(described: Any) -> dict[str, dict[str, Any]]:

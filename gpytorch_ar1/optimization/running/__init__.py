@@ -1,1 +1,1 @@
-"""How runs are made. A `campaign` takes trials from the `dispatcher`, and keeps them in flight on workers."""
+"""How runs are made. The `loop` takes trials from the `scheduler`, and gives them to the `workers`."""

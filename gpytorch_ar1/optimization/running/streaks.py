@@ -5,20 +5,20 @@ from typing import Any
 
 from gpytorch_ar1.optimization.trial import Trial
 
-_SLIPS = (NameError, AttributeError, TypeError, LookupError, ImportError, SyntaxError)
-# Failures in a row that stop a study: slips of the pen, other failures of a level that has never worked, and those of
+_CODING_ERRORS = (NameError, AttributeError, TypeError, LookupError, ImportError, SyntaxError)
+# Failures in a row that stop a study: coding errors, other failures of a level that has never worked, and those of
 # one that has, where a search along the edge of a failing region explains a few.
-_MOST_SLIPS, _MOST_AT_FIRST, _MOST_LATER = 3, 5, 8
+_MOST_CODING_ERRORS, _MOST_AT_FIRST, _MOST_LATER = 3, 5, 8
 
 
-class Streaks:
+class FailureStreaks:
     """Each level's failures since its last success, with what they raised.
 
-    Levels are counted apart, because a slip in the target's code would hide between cheap successes.
+    Levels are counted apart, because a coding error in the target's code would hide between cheap successes.
 
     Args:
         trials: The study's trials so far.
-        top: The highest level that can be run. A lower one that only returns no result is left to the planner, which
+        top: The highest level that can be run. A lower one that only returns no result is left to the sampler, which
             gives it up.
     """
 
@@ -40,23 +40,23 @@ class Streaks:
     def too_long(self) -> dict[Trial, Exception | None]:
         """A streak that should stop the study; empty if there is none."""
         for level, failures in self._failures.items():
-            # Retries count here, or a slip would cost that many times more.
-            if sum(self._tries[trial] for trial in self._slips(level)) >= _MOST_SLIPS:
+            # Retries count here, or a coding error would cost that many times more.
+            if sum(self._tries[trial] for trial in self._coding_errors(level)) >= _MOST_CODING_ERRORS:
                 return failures
             if len(failures) >= (_MOST_LATER if level in self._proven else _MOST_AT_FIRST):
                 return failures
         return {}
 
     def cut_short(self) -> dict[Trial, Exception | None]:
-        """The slips that leave a study without an answer, if its budget ends before they are too many."""
-        return self._slips(self._top)
+        """The coding errors that leave a study without an answer, if its budget ends before they are too many."""
+        return self._coding_errors(self._top)
 
-    def _slips(self, level: Any) -> dict[Trial, Exception | None]:
-        """The failures of a level that has never worked, if all of them are slips."""
+    def _coding_errors(self, level: Any) -> dict[Trial, Exception | None]:
+        """The failures of a level that has never worked, if all of them are coding errors."""
         failures = self._failures.get(level, {})
-        return failures if level not in self._proven and all(map(is_slip, failures.values())) else {}
+        return failures if level not in self._proven and all(map(is_coding_error, failures.values())) else {}
 
 
-def is_slip(error: Exception | None) -> bool:
+def is_coding_error(error: Exception | None) -> bool:
     """Whether an error points to a mistake in the code rather than to a hard point."""
-    return isinstance(error, _SLIPS)
+    return isinstance(error, _CODING_ERRORS)

@@ -1,4 +1,4 @@
-"""Which trials are best, and the table of them all."""
+"""The Pareto front of a study's trials, and the table of them all."""
 
 from importlib.util import find_spec
 from typing import Any
@@ -8,19 +8,15 @@ from botorch.utils.multi_objective import is_non_dominated
 
 from gpytorch_ar1.data.export import make_frame
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.records.penalties import penalised
+from gpytorch_ar1.optimization.storage.penalties import penalised
 from gpytorch_ar1.optimization.trial import Trial
 
 
-def contenders(trials: list[Trial], problem: Problem) -> list[Trial]:
-    """The feasible target-level runs whose results are no penalties."""
-    penalties, target = penalised(trials, problem.goals.outputs), problem.ladder.labels[-1]
-    return [trial for trial in trials if trial.is_feasible and trial.level == target and trial.number not in penalties]
-
-
-def front(trials: list[Trial], problem: Problem) -> list[Trial]:
-    """The contenders that no other matches in every objective and beats in one, in their order."""
-    if problem.goals.explores or not (runs := contenders(trials, problem)):
+def pareto_front(trials: list[Trial], problem: Problem) -> list[Trial]:
+    """The feasible target-level runs that no other matches in every objective and beats in one, in their order."""
+    penalties, target = penalised(trials, problem.goals.outputs), problem.fidelities.labels[-1]
+    runs = [trial for trial in trials if trial.is_feasible and trial.level == target and trial.number not in penalties]
+    if not runs or not problem.goals.signs:
         return []
     gains = torch.tensor([problem.goals.gains(trial.values) for trial in runs], dtype=torch.float64)
     return [trial for trial, is_best in zip(runs, is_non_dominated(gains, deduplicate=False), strict=True) if is_best]

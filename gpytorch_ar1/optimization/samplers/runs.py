@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.records.penalties import penalised
+from gpytorch_ar1.optimization.storage.penalties import penalised
 from gpytorch_ar1.optimization.trial import Trial
 
 
@@ -50,7 +50,7 @@ class Runs:
             numbers=x.new_tensor([trial.number for trial in trials], dtype=torch.long),
             x=x,
             points=problem.space.to_points(x),
-            levels=x.new_tensor([problem.ladder.index(trial.level) for trial in trials], dtype=torch.long),
+            levels=x.new_tensor([problem.fidelities.index(trial.level) for trial in trials], dtype=torch.long),
             costs=x.new_tensor([trial.cost for trial in trials]),
             values=x.new_tensor(values).reshape(-1, len(outputs)),
             pending=x.new_tensor([trial.state == "pending" for trial in trials], dtype=torch.bool),

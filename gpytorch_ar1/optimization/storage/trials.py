@@ -9,10 +9,10 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from gpytorch_ar1.optimization.checks import finite_tensor
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.records.journal import Journal, Record, read_journal
+from gpytorch_ar1.optimization.storage.journal import Journal, Record, read_journal
 from gpytorch_ar1.optimization.trial import Trial
+from gpytorch_ar1.optimization.values import finite_tensor
 
 # A record's optional fields, and the trial's attributes that they hold. One at its default is left out.
 _OPTIONAL = {
@@ -24,25 +24,25 @@ _OPTIONAL = {
 }
 
 
-class Ledger:
+class TrialStorage:
     """Keeps the trials. Every change reaches the journal first, so memory is never ahead of the disk.
 
     Attributes:
         lacks_allowed: Whether this is a view of a journal whose writer had an ``allowed``, which no file can hold.
     """
 
-    # An executor's thread records the runs that end after an interruption. All ledgers share the lock, so that a
+    # An executor's thread records the runs that end after an interruption. All studies share the lock, so that a
     # study can be pickled.
     lock = threading.RLock()
 
-    def __init__(self, problem: Problem, storage: str | os.PathLike[str] | None) -> None:
+    def __init__(self, problem: Problem, path: str | os.PathLike[str] | None) -> None:
         self.trials: list[Trial] = []
         self.problem = problem
         self._study_id = uuid.uuid4().hex
         self._journal: Journal | None = None
         self._is_read_only = self.lacks_allowed = False
-        if storage is not None:
-            self._journal = journal = Journal(storage, {"id": self._study_id} | problem.header())
+        if path is not None:
+            self._journal = journal = Journal(path, {"id": self._study_id} | problem.header())
             try:
                 if difference := problem.difference_from(journal.header):
                     raise ValueError(
@@ -58,13 +58,13 @@ class Ledger:
         """What a journal holds by now, not to be changed."""
         header, *records = read_journal(path)
         try:
-            ledger = cls(Problem.from_header(header), None)
+            storage = cls(Problem.from_header(header), None)
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"The first line of the journal {path} is damaged ({error!r}). Restore a copy.") from error
-        ledger._is_read_only = True
-        ledger.lacks_allowed = bool(records) and "allowed" in records[-1]
-        ledger._replay(header, records, path)
-        return ledger
+        storage._is_read_only = True
+        storage.lacks_allowed = bool(records) and "allowed" in records[-1]
+        storage._replay(header, records, path)
+        return storage
 
     def check_writable(self) -> None:
         if self._is_read_only:
@@ -110,7 +110,7 @@ class Ledger:
 
     def finish(self, trial: Any, result: Any, error: str | None = None) -> Trial:
         """Record the result of a pending run. One that is refused leaves it pending, with the numbers that it held."""
-        space, goals, ladder = self.problem.space, self.problem.goals, self.problem.ladder
+        space, goals, fidelities = self.problem.space, self.problem.goals, self.problem.fidelities
         with self.lock:
             own = self.pending(trial)
             try:
@@ -121,9 +121,9 @@ class Ledger:
                     f"{refusal} Trial {own.number} stays pending, and keeps the numbers in its values: "
                     f"mend the result and call tell({own.number}, result)."
                 ) from None
-            level = ladder.index(own.level)
-            expected = own._charge or ladder.expected_costs(self.trials)[level]
-            price = values.get("cost", ladder.unmeasured_cost(level, expected))
+            level = fidelities.index(own.level)
+            expected = own._charge or fidelities.expected_costs(self.trials)[level]
+            price = values.get("cost", fidelities.unmeasured_cost(level, expected))
             outcome = self._outcome(own, values, error) | {"_charge": 0.0, "_unanswered": 0}
             outcome["cost"] = own.cost - own._charge + price
             # The user's simulator may have overwritten them.
@@ -164,7 +164,7 @@ class Ledger:
         return Trial(
             number,
             space.as_array(coordinates),
-            self.problem.ladder.labels[level],
+            self.problem.fidelities.labels[level],
             cost=0.0,
             index=index,
             params=space.as_params(coordinates),
@@ -194,7 +194,7 @@ class Ledger:
             self._journal.append(*map(self._as_record, trials))
 
     def _as_record(self, trial: Trial) -> Record:
-        record = {"number": trial.number, "x": trial._coordinates, "level": self.problem.ladder.index(trial.level)}
+        record = {"number": trial.number, "x": trial._coordinates, "level": self.problem.fidelities.index(trial.level)}
         record |= {name: getattr(trial, name) for name in ("cost", "index", "state", "value", "error")}
         if self.problem.space.is_named:
             record["params"] = self.problem.space.as_params(trial._coordinates)
@@ -223,7 +223,7 @@ class Ledger:
     def _from_record(self, record: Record) -> Trial:
         if record["number"] not in range(len(self.trials) + 1):
             raise ValueError(f"Trial {len(self.trials)} is missing before it.")
-        goals, level = self.problem.goals, self.problem.ladder.index(record["level"])
+        goals, level = self.problem.goals, self.problem.fidelities.index(record["level"])
         trial = self._new_trial(int(record["number"]), finite_tensor(record["x"], "x"), level)
         trial.cost, trial.index = float(record["cost"]), record.get("index", trial.index)
         for key, name in _OPTIONAL.items():

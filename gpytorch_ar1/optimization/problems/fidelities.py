@@ -1,19 +1,23 @@
-"""A study's levels: their names, their costs, and which of them can be run."""
+"""A study's levels, what their runs cost, and what a budget can still pay for."""
 
+import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
 import torch
 
-from gpytorch_ar1.optimization.checks import finite_tensor, flat_list
 from gpytorch_ar1.optimization.trial import Trial
+from gpytorch_ar1.optimization.values import finite_tensor, flat_list
 
 # A level whose runs all report a cost of 0 is planned with this share of its declared cost.
 _LEAST_SHARE_OF_COST = 1e-6
+# Lets three runs that cost 0.1 fit a budget of 0.3.
+_ROUNDING = 1 + 1e-14
 
 
-class Ladder:
+class Fidelities:
     """The levels, from the cheapest to the target.
 
     Attributes:
@@ -78,3 +82,20 @@ def checked_costs(costs: Any) -> tuple[float, ...]:
     if tensor.ndim != 1 or len(tensor) == 0 or (tensor <= 0).any():
         raise ValueError(f"costs is {tensor.tolist()}. Pass one positive number per level, such as [1, 10].")
     return tuple(tensor.tolist())
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The total that may be spent, what has been spent, and the expected cost of one run of each level."""
+
+    total: float
+    spent: float
+    costs: tuple[float, ...]
+
+    def can_pay(self, *levels: int) -> bool:
+        """Whether one more run at each of ``levels`` fits."""
+        return math.fsum([self.spent, *(self.costs[level] for level in levels)]) <= self.total * _ROUNDING
+
+    def max_initial_runs(self, level: int) -> int:
+        """How many runs of a level fit its share of the total, if one share is kept for after the initial design."""
+        return math.floor(min(max(self.total / (len(self.costs) + 1) / self.costs[level], 1), 1e9))

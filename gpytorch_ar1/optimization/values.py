@@ -1,4 +1,4 @@
-"""Turn what a user passes to a study into plain numbers, or say what is wrong with it."""
+"""Turn what a user passes to a study into plain Python values, or say what is wrong with it."""
 
 import math
 import numbers
@@ -9,6 +9,8 @@ import narwhals as nw
 import numpy as np
 import torch
 from torch import Tensor
+
+from gpytorch_ar1.data.frames import Frame, as_frame, as_mapping
 
 
 class Row(dict[Any, Any]):
@@ -62,46 +64,30 @@ def as_plain(values: Any) -> Any:
 
 def named_entries(values: Any) -> dict[Any, Any] | None:
     """A mapping, or a row of a pandas frame, as a dict. None for anything else."""
-    if isinstance(values, Mapping):
-        return Row(values) if isinstance(values, Row) else dict(values)
-    is_row = nw.dependencies.is_pandas_like_series(values) and all(isinstance(key, str) for key in values.index)
-    return Row(values.items()) if is_row else None
+    if isinstance(values, tuple) or (entries := as_mapping(values)) is None:
+        return None
+    return dict(entries) if isinstance(values, Mapping) and not isinstance(values, Row) else Row(entries)
 
 
 def result_entries(result: Any) -> dict[Any, Any] | None:
     """As `named_entries`, and a frame of one row too, as a look-up in a table gives."""
-    columns = frame_columns(result)
-    if columns and all(len(column) == 1 for column in columns.values()):
-        return Row({name: column[0] for name, column in columns.items()})
+    if nw.dependencies.is_into_dataframe(result) and (frame := read_table(result)) is not None and len(frame) == 1:
+        return Row({name: frame.values(place)[0] for place, name in enumerate(frame.names)})
     return named_entries(result)
 
 
-def frame_columns(table: Any) -> dict[str, list[Any]] | None:
-    """The columns of a data frame that gives each its own name. None for anything else."""
-    if not nw.dependencies.is_into_dataframe(table):
+def read_table(table: Any) -> Frame | None:
+    """A table with named columns, read as a model reads it. A dict of single values or a labelled series is one row."""
+    if nw.dependencies.is_pandas_like_dataframe(table) and not any(isinstance(name, str) for name in table.columns):
         return None
-    try:
-        frame = nw.from_native(table, eager_only=True)
-    except nw.exceptions.DuplicateError:
-        return None
-    return frame.to_dict(as_series=False) if all(isinstance(name, str) for name in frame.columns) else None
-
-
-def named_rows(table: Any) -> list[dict[Any, Any]] | None:
-    """One dict per row of a frame, a dict of columns, a list of dicts or a single dict. None if nothing has names."""
-    if isinstance(table, list | tuple):
-        rows = [named_entries(row) for row in table]
-        return None if None in rows else [as_plain(row) for row in rows]
-    if (entries := frame_columns(table) or named_entries(table)) is None:
-        return None
-    columns = {name: flat_list(column) for name, column in entries.items()}
-    if len(lengths := {len(column) for column in columns.values()}) > 1:
-        raise ValueError(f"The entries {list(columns)} have lengths {sorted(lengths)}. Pass one value of each per run.")
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    frame = as_frame(_numbers_in(named_entries(table) or table))
+    return frame if frame is not None and frame.is_named and not frame.is_series else None
 
 
 def _numbers_in(values: Any) -> Any:
     """What NumPy can read: no tensor with a gradient or on another device. `tolist` also unmasks to None."""
+    if isinstance(values, Mapping):
+        return {name: _numbers_in(entry) for name, entry in values.items()}
     if isinstance(values, list | tuple):
         return [_numbers_in(entry) for entry in values]
     return values.tolist() if isinstance(values, Tensor | np.generic | np.ma.MaskedArray) else values

@@ -1,1 +1,0 @@
-"""Which run comes next. The `planner` plays an `opening`, and then weighs `gain` or `exploration` against cost."""

@@ -1,0 +1,1 @@
+"""What a study has done: its trials, their journal on disk, and which of them are best."""
