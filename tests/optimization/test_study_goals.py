@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gpytorch_ar1 import AR1Warning, Categorical, Float, Integer, Study
+from tests.optimization.searching import assert_only_the_search_achieves
 
 UNIT, SQUARE = [[0.0], [1.0]], [[0.0, 0.0], [1.0, 1.0]]
 LIMITED = {"costs": [1, 4], "objectives": {"mass": "minimize"}, "constraints": {"stress": (None, 1.0)}}
@@ -22,6 +23,17 @@ def test_constraints_are_judged_at_the_target_level():
     assert best.is_feasible and best.level == 1 and best.value == pytest.approx(0.75, abs=0.02)
     advice = study.recommend()
     assert beam(advice.x, 1)["stress"] <= 1.001 and advice.mean == pytest.approx(0.75, abs=0.02)
+
+
+def explored(simulate, budget):
+    study = Study(UNIT, costs=[1, 10], direction="explore")
+    assert study.optimize(simulate, budget, progress=False) is None
+    return study
+
+
+def errors_of(study, simulate):
+    x = np.linspace(0, 1, 100)
+    return study.model.predict(x[:, None]).mean.numpy().ravel() - simulate([x], 1)
 
 
 def test_a_small_feasible_band_is_searched_for():
@@ -102,11 +114,12 @@ def test_a_result_from_a_cache_does_not_make_its_level_free():
 
 def test_exploring_makes_the_target_accurate_everywhere():
     def simulate(x, level):
-        return np.sin(11 * x[0]) * (1 + level) + level * x[0]
+        """The initial design barely resolves this wave, so more cheap runs have to be chosen."""
+        return np.sin(38 * x[0]) * (1 + level) + level * x[0]
 
-    study, x = Study(UNIT, costs=[1, 10], direction="explore"), np.linspace(0, 1, 50)
-    assert study.optimize(simulate, 65, progress=False) is None
-    assert np.abs(study.model.predict(x[:, None]).mean.numpy().ravel() - simulate([x], 1)).max() < 0.05
+    study = assert_only_the_search_achieves(
+        2e-4, lambda study: errors_of(study, simulate).std(), lambda: explored(simulate, 80)
+    )
     with pytest.raises(ValueError, match="no optimum"):
         study.recommend()
 
@@ -150,16 +163,16 @@ def test_an_explorer_finds_a_curved_link_under_a_fast_wave():
     def simulate(x, level):
         return (x[0] - 1.4) * np.sin(25 * x[0]) ** 2 if level else np.sin(25 * x[0])
 
-    study, x = Study(UNIT, costs=[1, 10], direction="explore"), np.linspace(0, 1, 100)
-    study.optimize(simulate, 200, progress=False)
-    assert (study.model.predict(x[:, None]).mean.numpy().ravel() - simulate([x], 1)).std() < 0.05
+    assert_only_the_search_achieves(
+        0.05, lambda study: errors_of(study, simulate).std(), lambda: explored(simulate, 140)
+    )
 
 
 def test_what_is_left_of_an_explorers_budget_buys_only_so_many_free_runs():
     study, x = Study(UNIT, costs=[1e-9, 1], direction="explore"), np.linspace(0, 1, 30)
     study.add(x[:, None], 0, np.sin(5 * x))
     study.optimize(lambda x, level: np.sin(5 * x[0]) + level * x[0], 1.5, progress=False)
-    assert sum(trial.level for trial in study.trials) == 1 and len(study.trials) < 80
+    assert sum(trial.level for trial in study.trials) == 1 and 31 < len(study.trials) < 80
 
 
 def test_a_whole_design_resumes_with_its_pending_runs_on_two_workers(tmp_path):

@@ -10,8 +10,9 @@ import torch
 from scipy.spatial.distance import pdist
 
 from gpytorch_ar1 import AR1Warning, Study
+from tests.optimization.searching import assert_only_the_search_achieves
 
-UNIT = [[0.0], [1.0]]
+UNIT, SQUARE = [[0.0], [1.0]], [[0.0, 0.0], [1.0, 1.0]]
 FORRESTER_ARGMIN = 0.75725
 
 
@@ -28,6 +29,12 @@ def optimized(fn, budget, bounds=UNIT, costs=(1, 10), **options):
     study = Study(bounds, costs=costs, **options)
     study.optimize(fn, budget, progress=False)
     return study
+
+
+def assert_search_finds(optimum, tolerance, *arguments, **options):
+    return assert_only_the_search_achieves(
+        tolerance, lambda study: np.abs(study.best_trial.x - optimum).max(), lambda: optimized(*arguments, **options)
+    )
 
 
 def runs_of(study):
@@ -47,7 +54,7 @@ def test_the_optimum_is_found_in_any_units_and_direction(scale, offset):
     width, direction = abs(scale), "minimize" if scale > 0 else "maximize"
     bounds = [[offset], [offset + width]]
     study = optimized(
-        lambda x, level: offset + scale * forrester((x - offset) / width, level), 90, bounds, direction=direction
+        lambda x, level: offset + scale * forrester((x - offset) / width, level), 70, bounds, direction=direction
     )
     assert (study.best_trial.x[0] - offset) / width == pytest.approx(FORRESTER_ARGMIN, abs=0.01)
     assert len(set(runs_of(study))) == len(study.trials)
@@ -66,21 +73,27 @@ def test_three_levels_find_the_optimum_of_the_target():
 
 
 def test_a_useless_cheap_level_takes_little_of_the_budget():
-    study = optimized(lambda x, level: bowl(x, 0) if level else math.sin(17 * x[0]), 100)
+    study = assert_search_finds(0.37, 0.005, lambda x, level: (x[0] - 0.37) ** 2 if level else math.sin(17 * x[0]), 100)
     assert sum(trial.cost for trial in study.trials if trial.level == 0) <= 25
-    assert study.best_trial.x[0] == pytest.approx(0.3, abs=0.02)
 
 
 def test_a_nearly_free_level_does_not_take_every_turn():
     study = optimized(bowl, 4, costs=[1e-9, 1])
     assert sum(trial.level for trial in study.trials) == 3
-    assert len(study.trials) <= 60
+    # The initial design alone has 11 runs.
+    assert 11 < len(study.trials) <= 60
 
 
 def test_a_noisy_simulator_is_optimised():
-    generator = np.random.default_rng(0)
-    study = optimized(lambda x, level: bowl(x, 0) + generator.normal(scale=0.01), 40, costs=[1, 4])
-    assert study.best_trial.x[0] == pytest.approx(0.3, abs=0.12)
+    def run_study():
+        generator = np.random.default_rng(0)
+        return optimized(lambda x, level: bowl(x, 0) + generator.normal(scale=0.01), 50, SQUARE, costs=[1, 4])
+
+    def typical_regret_of_chosen_runs(study):
+        """The best trial alone may be a lucky one. The first two target runs are the initial design."""
+        return np.median([bowl(trial.x, 0) for trial in study.trials if trial.level == 1][2:])
+
+    assert_only_the_search_achieves(0.01, typical_regret_of_chosen_runs, run_study)
 
 
 def test_constant_results_give_new_points():
@@ -141,6 +154,7 @@ def test_earlier_results_replace_the_initial_design():
 def test_pending_trials_are_kept_apart():
     study = with_forrester_results()
     trials = [study.ask() for _ in range(5)]
+    assert sum(abs(trial.x[0] - FORRESTER_ARGMIN) < 0.1 for trial in trials) >= 3
     for level in (0, 1):
         assert (pdist(np.reshape([trial.x for trial in trials if trial.level == level], (-1, 1))) > 1e-4).all()
     assert study.spent == sum(trial.cost for trial in trials)
@@ -168,20 +182,17 @@ def test_a_failing_region_is_recorded_and_avoided(caplog):
 
 
 def test_an_optimum_on_the_edge_of_a_failing_region_is_approached():
-    study = optimized(lambda x, level: math.nan if x[0] > 0.6 else -x[0], 16, costs=[1])
-    assert study.best_trial.x[0] == pytest.approx(0.6, abs=0.02)
+    assert_search_finds(0.66, 0.01, lambda x, level: math.nan if x[0] > 0.66 else -x[0], 16, costs=[1])
 
 
 def test_a_huge_penalty_is_avoided_like_a_failure():
     with pytest.warns(AR1Warning, match="looks like a penalty"):
-        study = optimized(lambda x, level: 1e300 if x[0] > 0.6 else bowl(x, 0), 10, costs=[1])
-    assert study.best_trial.x[0] == pytest.approx(0.3, abs=0.03)
+        assert_search_finds(0.37, 0.005, lambda x, level: 1e300 if x[0] > 0.6 else (x[0] - 0.37) ** 2, 10, costs=[1])
 
 
 def test_a_cheap_level_that_always_fails_is_given_up():
-    study = optimized(lambda x, level: bowl(x, 0) if level else None, 100)
+    study = assert_search_finds(0.37, 0.005, lambda x, level: (x[0] - 0.37) ** 2 if level else None, 100)
     assert sum(trial.cost for trial in study.trials if trial.level == 0) <= 20
-    assert study.best_trial.x[0] == pytest.approx(0.3, abs=0.03)
 
 
 def test_a_simulator_that_always_fails_ends_without_a_best_trial():
@@ -195,6 +206,6 @@ def test_a_simulator_that_always_fails_ends_without_a_best_trial():
 def test_a_cheap_level_that_ranks_two_wells_wrongly_does_not_hold_the_search(seed):
     def wells(x, level):
         depths = [0.7, 1.0] if level else [1.0, 0.4]
-        return -np.dot(depths, np.exp(-(((x[0] - np.array([0.2, 0.8])) / 0.1) ** 2)))
+        return -np.dot(depths, np.exp(-(((x[0] - np.array([0.2, 0.77])) / 0.1) ** 2)))
 
-    assert optimized(wells, 130, seed=seed).best_trial.x[0] == pytest.approx(0.8, abs=0.02)
+    assert_search_finds(0.77, 0.005, wells, 130, seed=seed)
