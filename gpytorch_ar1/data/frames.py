@@ -312,7 +312,8 @@ def _of_mapping(table: Mapping[Any, Any]) -> Frame:
     for part in series.values():
         if part is not None and part.has_index:
             frame = replace(frame, labels=part.labels, has_index=True)
-    return replace(frame, declared=declared)
+    integers = {place for place, part in series.items() if part is not None and part.integers}
+    return replace(frame, declared=declared, integers=frame.integers | integers)
 
 
 def _of_records(rows: Sequence[Any]) -> Frame | None:

@@ -38,7 +38,11 @@ def test_a_released_journal_gives_the_recorded_answers_and_resumes(name, tmp_pat
     assert answers(Study.read(path)) == answers(study)
 
 
-@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame])
+def dict_of_series(rows):
+    return dict(pd.DataFrame(rows).items())
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, dict_of_series])
 @pytest.mark.parametrize("name", ["named_candidates", "numerals"])
 def test_released_candidates_are_recognised_in_a_frame(name, table, tmp_path):
     arguments, path = STUDIES[name][0], shutil.copy(FOLDER / f"{name}.jsonl", tmp_path)

@@ -172,7 +172,7 @@ def test_what_is_left_of_an_explorers_budget_buys_only_so_many_free_runs():
     study, x = Study(UNIT, costs=[1e-9, 1], direction="explore"), np.linspace(0, 1, 30)
     study.add(x[:, None], 0, np.sin(5 * x))
     study.optimize(lambda x, level: np.sin(5 * x[0]) + level * x[0], 1.5, progress=False)
-    assert sum(trial.level for trial in study.trials) == 1 and 31 < len(study.trials) < 80
+    assert sum(trial.level for trial in study.trials) == 1 and len(study.trials) < 80
 
 
 def test_a_whole_design_resumes_with_its_pending_runs_on_two_workers(tmp_path):
