@@ -2,7 +2,7 @@
 
 import csv
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
@@ -78,5 +78,24 @@ def summary(scores: Scores, cases: Sequence[str]) -> str:
         lines.append(
             f"| {model} | {len(results)} | {errors} | {np.median(nlpd):.2f} "
             f"| {coverage.mean():.3f} | {(coverage < 0.7).sum()} |"
+        )
+    return "\n".join(lines)
+
+
+def comparison(
+    results: Mapping[str, Score | None], reference: Mapping[str, Score | None], groups: Mapping[str, Sequence[str]]
+) -> str:
+    """A row per group of cases, with the errors of ``results`` over those of ``reference`` where both have a score."""
+    lines = ["| group | cases | error ratio | worst | coverage | reference's | least coverage |", "|---" * 7 + "|"]
+    for title, cases in groups.items():
+        pairs = {case: (one, other) for case in cases if (one := results.get(case)) and (other := reference.get(case))}
+        if not pairs:
+            continue
+        ratios = {case: one.error / other.error for case, (one, other) in pairs.items()}
+        worst = max(ratios, key=ratios.__getitem__)
+        coverage, reference_coverage = np.transpose([(one.coverage, other.coverage) for one, other in pairs.values()])
+        lines.append(
+            f"| {title} | {len(pairs)} | {gmean(list(ratios.values())):.3f} | {ratios[worst]:.2f} ({worst}) "
+            f"| {coverage.mean():.3f} | {reference_coverage.mean():.3f} | {coverage.min():.2f} |"
         )
     return "\n".join(lines)

@@ -12,7 +12,7 @@ from scipy.fft import dstn, idstn
 from benchmarks.regression.formulas import Array, Levels
 
 
-def _runge_kutta(rate: Callable[..., list[Array]], start: list[Array], duration: Array | float, steps: int) -> Array:
+def runge_kutta(rate: Callable[..., list[Array]], start: list[Array], duration: Array | float, steps: int) -> Array:
     state, step = np.array(start), duration / steps
     for _ in range(steps):
         slopes = [np.array(rate(*state))]
@@ -30,7 +30,7 @@ def springs(outer: Array, inner: Array, left_mass: Array, right_mass: Array) -> 
         return [left_speed, right_speed, (pull - outer * left) / left_mass, (-pull - outer * right) / right_mass]
 
     rest = np.zeros_like(outer)
-    return [_runge_kutta(rate, [rest + 1, rest, rest, rest], 6.0, steps)[0] for steps in (10, 600)]
+    return [runge_kutta(rate, [rest + 1, rest, rest, rest], 6.0, steps)[0] for steps in (10, 600)]
 
 
 def pendulum(release: Array, length: Array, damping: Array) -> Levels:
@@ -40,7 +40,7 @@ def pendulum(release: Array, length: Array, damping: Array) -> Levels:
         def rate(angle: Array, speed: Array) -> list[Array]:
             return [speed, -damping * speed - 9.81 / length * restoring(angle)]
 
-        return _runge_kutta(rate, [release, 0 * release], 2.0, 100)[0]
+        return runge_kutta(rate, [release, 0 * release], 2.0, 100)[0]
 
     return [angle(lambda angle: angle), angle(sin)]
 
@@ -69,7 +69,7 @@ def projectile(speed: Array, elevation: Array, drag: Array, height: Array) -> Le
         start = [0 * height, height, speed * cos(elevation), speed * sin(elevation)]
         flight = (start[3] + sqrt(start[3] ** 2 + 2 * 9.81 * height)) / 9.81
         for _ in range(6):  # Newton's method for the time of landing
-            x, z, _, upward = _runge_kutta(rate, start, flight, 60)
+            x, z, _, upward = runge_kutta(rate, start, flight, 60)
             flight = flight - z / upward
         return x
 

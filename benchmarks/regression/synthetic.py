@@ -74,11 +74,11 @@ HELD_OUT = sorted(_FRESH, key=lambda function: (len(function.ranges), function.n
 TUNING = [function for function in _FAMILIAR + _FRESH if function not in HELD_OUT]
 
 
-def _latin_hypercube(size: int, width: int, generator: np.random.Generator) -> np.ndarray:
+def latin_hypercube(size: int, width: int, generator: np.random.Generator) -> np.ndarray:
     return (generator.random((size, width)).argsort(0) + generator.random((size, width))) / size
 
 
-def _spread_subset(points: np.ndarray, size: int) -> np.ndarray:
+def spread_subset(points: np.ndarray, size: int) -> np.ndarray:
     """From the first point on, always the one farthest from those taken."""
     taken = [0]
     while len(taken) < size:
@@ -90,10 +90,10 @@ def generate(function: Function, design: str, seed: int) -> Case:
     """``loose`` gives each level its own Latin hypercube; the others take each level's points from the level below."""
     name = f"{function.name}-{design}-{seed}"
     generator, (low, high) = generator_for(name), np.transpose(function.ranges)
-    points = [_latin_hypercube(function.sizes[0], len(low), generator)]
+    points = [latin_hypercube(function.sizes[0], len(low), generator)]
     for size in function.sizes[1:]:
         is_loose = design == "loose"
-        points.append(_latin_hypercube(size, len(low), generator) if is_loose else _spread_subset(points[-1], size))
+        points.append(latin_hypercube(size, len(low), generator) if is_loose else spread_subset(points[-1], size))
     *xs, x_test = (low + (high - low) * x for x in [*points, generator.random((_TEST_ROWS, len(low)))])
     ys, truths = [function.levels(*x.T)[level] for level, x in enumerate(xs)], function.levels(*x_test.T)
     if design == "noisy":

@@ -27,7 +27,9 @@ class Table:
 
 
 TABLES = [
+    Table("aircraft_tunnel", {0: 100, 1: 25, 2: 15}),
     Table("airfoil_cp", {0: 80, 1: 10}),
+    Table("aquifer_conductivity", {0: 200, 1: 40}),
     Table("cavity_pressure", {0: 30, 1: 5}),
     Table("cnn_epochs", {0: 100, 2: 45, 4: 15}),
     Table("co_bond", {0: 40, 1: 7}),
@@ -37,13 +39,19 @@ TABLES = [
     Table("fluidized_bed", {1: 28, 2: 20, 3: 10}, wide=("T_1", "T_2", "T_3", "T_exp")),
     Table("freesolv", {0: 150, 1: 25}),
     Table("goku_power", {0: 100, 1: 100, 2: 8}),
+    Table("h2co_gradients", {0: 100, 1: 20}),
     Table("heat_mesh", {0: 60, 1: 20, 2: 7}),
     Table("hoip_binding", {0: 100, 1: 50, 2: 40, 3: 15}, categories=("halides", "cation", "solvent")),
     Table("indentation", {0: 97, 1: 6}),
+    Table("jet_transport", {0: 135, 1: 45}),
     Table("matter_power", {0: 50, 1: 3}),
+    Table("md_fluid", {0: 60, 1: 12}),
+    Table("nuclear_binding", {0: 300, 1: 40}, categories=("parity",)),
     Table("perovskite_gap", {0: 150, 1: 25}, categories=("phase",)),
+    Table("plate_mesh", {0: 28, 1: 21, 2: 15, 3: 11, 4: 8}),
     Table("polarizability", {0: 150, 1: 20}),
     Table("rae2822_mach", {0: 30, 1: 20, 2: 14}),
+    Table("solar_plant", {0: 120, 1: 80, 2: 50, 3: 30, 4: 15}),
     Table("wind_farm", {0: 120, 1: 10}),
     Table("wind_farm_sources", {0: 50, 1: 50, 2: 50, 3: 10}),
 ]
@@ -68,7 +76,7 @@ def _is_output(column: str) -> bool:
 def _inputs(table: Table, records: list[Record], one_hot: bool) -> np.ndarray:
     """The numbers, and then the categories."""
     skipped = (*_NOT_INPUTS, *table.categories)
-    names = [name for name in records[0] if name not in skipped and not _is_output(name)]
+    names = [name for name in records[0] if name not in skipped and not _is_output(name) and not name.startswith("dy_")]
     columns = [np.array([float(record[name]) for record in records]) for name in names]
     for name in table.categories:
         labels, codes = np.unique([record[name] for record in records], return_inverse=True)
@@ -106,6 +114,12 @@ def split(table: Table, folder: Path, seed: int, one_hot: bool = True) -> Case:
         above |= {points[row] for row in chosen[0]}
     test = [row for row in shuffled if levels[row] == max(table.sizes) and row not in chosen[-1]][:_MOST_TEST_ROWS]
     return from_levels(name, [x[rows] for rows in chosen], [y[rows] for rows in chosen], x[test], y[test])
+
+
+def fidelities(table: Table, folder: Path) -> np.ndarray:
+    """The ``fidelity`` of each level that is used."""
+    by_level = {int(record["level"]): float(record["fidelity"]) for record in _read(table, folder)}
+    return np.array([by_level[level] for level in table.sizes])
 
 
 def split_all(folder: Path, seeds: Sequence[int]) -> list[Case]:
