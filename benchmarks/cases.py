@@ -2,10 +2,12 @@
 
     python -m benchmarks.cases held-out --peers
     python -m benchmarks.cases tuning FOLDER --tables FOLDER --scores peers.csv
+    python -m benchmarks.cases tuning --peers --save before.csv    # and after a change: tuning --against before.csv
+    python -m benchmarks.cases tuning --match '*-nested-*' --peers smt_mfk    # the time of a fit beside SMT's
 
 A source is `tuning` or `held-out`, which are generated, or a folder of NAME-DESIGN-SEED.npz files with X (its last
-column is the level), Y, X_test and Y_test. Stored scores of peers are read for `held-out`, and from a folder's
-peers.csv. Times are only ever compared within a run.
+column is the level), Y, X_test, Y_test and perhaps bad_rows. Stored scores of peers are read for the generated cases,
+and from a folder's peers.csv. Times are only ever compared within a run.
 """
 
 import argparse
@@ -18,11 +20,11 @@ from scipy.stats import gmean
 from benchmarks.peers import PEERS, Fit, ours
 from benchmarks.regression import synthetic, tables
 from benchmarks.regression.case import Case, read_folder
-from benchmarks.regression.scores import OURS, Score, Scores, append_score, read_scores, summary
+from benchmarks.regression.scores import OURS, Score, Scores, append_score, comparison, read_scores, summary
 from benchmarks.timing import timed, use_one_thread
 
 _GENERATED = {"tuning": synthetic.TUNING, "held-out": synthetic.HELD_OUT}
-_HELD_OUT_SCORES = Path(__file__).parent / "regression" / "held_out_peers.csv"
+_STORED_SCORES = Path(__file__).parent / "regression" / "peers.csv"
 _FIRST_SEED = 10
 
 
@@ -75,7 +77,7 @@ def score_all(cases: list[Case], scores: Scores, arguments: argparse.Namespace) 
     warm_up = synthetic.generate(synthetic.TUNING[0], "nested", 0)
     for case in cases:
         for name in ([] if arguments.only_peers else [OURS]) + arguments.peers:
-            if case.name in kept[name]:
+            if name != OURS and case.name in kept[name]:
                 continue
             if name not in seconds:
                 run(PEERS.get(name, ours), warm_up)  # The first fit of each pays for its imports.
@@ -86,6 +88,8 @@ def score_all(cases: list[Case], scores: Scores, arguments: argparse.Namespace) 
                 print(f"{case.name:28} {name:18} {time:7.3f} s  {score or 'stopped'}", flush=True)
             if arguments.scores and name != OURS:
                 append_score(arguments.scores, case.name, name, score)
+            if arguments.save and name == OURS:
+                append_score(arguments.save, case.name, name, score)
     return seconds
 
 
@@ -98,36 +102,56 @@ def report(groups: dict[str, list[Case]], scores: Scores, seconds: dict[str, dic
     for title, group in names.items():
         print(f"\n{title}: {len(group)} cases\n\n{summary(scores, group)}")
     if OURS in seconds:
-        print("\n| model | fit, s | over ours |\n|---|---|---|")
+        print("\n| model | fit, s | over ours | stopped, and counted until then |\n|---|---|---|---|")
         for model, times in seconds.items():
             ratios = [time / seconds[OURS][case] for case, time in times.items()]
-            print(f"| {model} | {gmean(list(times.values())):.3f} | {gmean(ratios):.1f} |")
+            stopped = sum(scores[model][case] is None for case in times)
+            print(f"| {model} | {gmean(list(times.values())):.3f} | {gmean(ratios):.1f} | {stopped} |")
+
+
+def by_kind(cases: list[Case]) -> dict[str, list[str]]:
+    kinds: dict[str, list[str]] = {"real": [], "spiky": [], "others": []}
+    for case in cases:
+        kinds[next((kind for kind in kinds if f"-{kind}-" in case.name), "others")].append(case.name)
+    return kinds
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_source_arguments(parser)
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="those to run (default: all)")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, help="those to run (default: all; none with --against)")
     parser.add_argument("--only-peers", action="store_true", help="do not fit this model")
     parser.add_argument("--limit", type=float, default=45, help="the processor seconds that a peer gets for a fit")
     parser.add_argument(
         "--scores", type=Path, help="a CSV file that gains the peers' scores; those in it are not rerun"
     )
+    parser.add_argument("--save", type=Path, help="a CSV file that gains this model's scores")
+    parser.add_argument("--against", type=Path, help="a CSV file of one model's scores, to divide the errors by")
+    parser.add_argument("--drop-bad-rows", action="store_true", help="leave out the runs that were spoiled")
     parser.add_argument("--write", type=Path, help="write the cases to this folder, and score nothing")
     arguments = parser.parse_args()
     groups = gather(parser, arguments)
     cases = [case for group in groups.values() for case in group]
     if len({case.name for case in cases}) < len(cases):
         parser.error("two sources have a case of the same name; score them apart")
+    if arguments.drop_bad_rows:
+        cases = [case.without_bad_rows() for case in cases]
+    if arguments.peers is None:
+        arguments.peers = [] if arguments.against else list(PEERS)
+    references = list(read_scores([arguments.against]).values()) if arguments.against else []
+    if arguments.against and len(references) != 1:
+        parser.error(f"{arguments.against} must hold the scores of one model, but has those of {len(references)}")
     if arguments.write:
         for case in cases:
             case.save(arguments.write)
         return
 
     use_one_thread()
-    stored = [_HELD_OUT_SCORES if source == "held-out" else Path(source, "peers.csv") for source in arguments.sources]
+    stored = [_STORED_SCORES if source in _GENERATED else Path(source, "peers.csv") for source in arguments.sources]
     scores = read_scores(stored + ([arguments.scores] if arguments.scores else []))
     report(groups, scores, score_all(cases, scores, arguments))
+    for reference in references:
+        print(f"\nOver {arguments.against}:\n\n{comparison(scores[OURS], reference, by_kind(cases))}")
 
 
 if __name__ == "__main__":

@@ -91,8 +91,9 @@ def botorch(case: Case, linear_truncated: bool) -> Predict:
 
     @torch.no_grad()
     def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        posterior = model.posterior(torch.tensor(np.c_[points, np.ones((len(points), distances.shape[1]))]))
-        return posterior.mean.numpy(), posterior.variance.numpy()
+        with warnings.catch_warnings(action="ignore"):
+            posterior = model.posterior(torch.tensor(np.c_[points, np.ones((len(points), distances.shape[1]))]))
+            return posterior.mean.numpy(), posterior.variance.numpy()
 
     return predict
 

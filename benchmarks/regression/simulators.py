@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy import cos, exp, log10, pi, sin, sqrt
 from scipy.fft import dstn, idstn
+from scipy.special import fresnel, gammainc, spherical_jn, spherical_yn
 
 from benchmarks.regression.formulas import Array, Levels
 
@@ -125,3 +126,60 @@ def diffusion(*weights: Array) -> Levels:
         return (flux * resistance)[: cells // 2].sum(0) / cells
 
     return [middle(cells) for cells in (4, 128)]
+
+
+def droplet(size: Array) -> Levels:
+    """A water droplet's extinction of light against its size: van de Hulst's approximation, and Mie's series."""
+    index, orders = 1.33, np.arange(1, 40)[:, None]
+
+    def riccati(bessel: Callable[..., Array], x: Array) -> Array:
+        return np.array([x * bessel(orders, x), bessel(orders, x) + x * bessel(orders, x, derivative=True)])
+
+    regular, (inside, slope) = riccati(spherical_jn, size), riccati(spherical_jn, index * size)
+    outgoing, delay = regular + 1j * riccati(spherical_yn, size), 2 * size * (index - 1)
+    amplitudes = sum(
+        (ratio * inside * regular[1] - slope * regular[0]) / (ratio * inside * outgoing[1] - slope * outgoing[0])
+        for ratio in (index, 1 / index)
+    )
+    series = 2 / size**2 * ((2 * orders + 1) * amplitudes.real).sum(0)
+    return [2 - 4 * sin(delay) / delay + 4 * (1 - cos(delay)) / delay**2, series]
+
+
+def gas(temperature: Array, density: Array) -> Levels:
+    """The pressure of carbon dioxide in bar, at moles per litre: ideal, by van der Waals, and by Peng and Robinson."""
+    thermal, volume = 0.083145 * temperature, 1 / density
+    attraction, excluded = 3.963 * (1 + 0.7065 * (1 - sqrt(temperature / 304.13))) ** 2, 0.02667
+    target = thermal / (volume - excluded) - attraction / (volume**2 + 2 * excluded * volume - excluded**2)
+    return [thermal * density, thermal / (volume - 0.04267) - 3.64 * density**2, target]
+
+
+def slit(place: Array, fresnel_number: Array) -> Levels:
+    """The brightness behind a slit, at a place in half-widths: Fraunhofer's far field, and Fresnel's integrals."""
+    near, far = (np.array(fresnel(sqrt(2 * fresnel_number) * (place + edge))) for edge in (-1, 1))
+    return [4 * fresnel_number * np.sinc(2 * fresnel_number * place) ** 2, ((far - near) ** 2).sum(0) / 2]
+
+
+def exchanger(conductance: Array, hot_capacity: Array, cold_capacity: Array, difference: Array) -> Levels:
+    """The heat passed between two streams: as if they ran side by side, and in cross flow by Mason's series."""
+    hot, cold, orders = conductance / hot_capacity, conductance / cold_capacity, np.arange(1, 40)[:, None]
+    crossed = (gammainc(orders, hot) * gammainc(orders, cold)).sum(0) / (hot * cold)
+    return [conductance * difference * share for share in (-np.expm1(-hot - cold) / (hot + cold), crossed)]
+
+
+def photocell(light: Array, log_dark: Array, ideality: Array, series: Array, shunt: Array) -> Levels:
+    """A solar cell's greatest power: of an ideal diode, and with its series and shunt resistances."""
+    junction = np.linspace(0, 1.2, 2400)[:, None]
+    ideal = light - 10**log_dark * np.expm1(junction / (0.02585 * ideality))
+    current = np.maximum(ideal - junction / shunt, 0)
+    return [(junction * ideal).max(0), ((junction - series * current) * current).max(0)]
+
+
+def rocket(dry: Array, fuel: Array, exhaust: Array, burn: Array, drag: Array, site: Array) -> Levels:
+    """The speed at burn-out of a vertical launch: by Tsiolkovsky with gravity, and through air that thins out."""
+
+    def rate(height: Array, speed: Array, mass: Array) -> list[Array]:
+        force = exhaust * fuel / burn - drag * exp(-height / 8500) * speed**2
+        return [speed, force / mass - 9.81, -fuel / burn]
+
+    vacuum = exhaust * np.log1p(fuel / dry) - 9.81 * burn
+    return [vacuum, runge_kutta(rate, [site, 0 * site, dry + fuel], burn, 100)[1]]

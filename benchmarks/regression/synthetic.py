@@ -1,16 +1,17 @@
-"""Cases generated from functions and seeds, and the rule that sets a third of the functions aside."""
+"""Cases generated from functions and seeds, and the functions that are set aside."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from benchmarks.regression import formulas, simulators
+from benchmarks.regression import formulas, simulators, wide
 from benchmarks.regression.case import Case, from_levels, generator_for
 
-DESIGNS = ("nested", "loose", "noisy")
+DESIGNS = ("nested", "loose", "noisy", "spiky", "varying")
 _NOISE = 0.04  # of each level's spread
+_BAD_SHARE = 0.05
 _TEST_ROWS = 300
 
 
@@ -30,8 +31,7 @@ class Function:
 _UNIT = [(0.0, 1.0)]
 _WING = [(150, 200), (220, 300), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18), (2.5, 6), (1700, 2500)]
 
-# Defaults were chosen on these or on close relatives before this benchmark existed, so none can be set aside.
-_FAMILIAR = [
+TUNING = [
     Function(formulas.forrester, _UNIT, (11, 4)),
     Function(formulas.perdikaris, _UNIT, (50, 14)),
     Function(formulas.phase, _UNIT, (51, 16)),
@@ -43,8 +43,6 @@ _FAMILIAR = [
     Function(simulators.springs, [(1, 4)] * 4, (120, 20)),
     Function(formulas.rosenbrock, [(-2, 2)] * 5, (120, 50, 20)),
     Function(formulas.borehole, _UNIT * 8, (100, 20)),
-]
-_FRESH = [
     Function(formulas.cutajar, _UNIT, (40, 15)),
     Function(formulas.xiong, [(0, 10)], (20, 10, 5)),
     Function(formulas.himmelblau, [(-4, 4)] * 2, (50, 14)),
@@ -67,11 +65,22 @@ _FRESH = [
     Function(formulas.arm, _UNIT * 4 + [(0, np.pi / 2)] * 4, (120, 24)),
     Function(formulas.trid, [(-100, 100)] * 10, (150, 35)),
     Function(formulas.wing, [*_WING, (0.025, 0.08)], (90, 40, 15)),
+    Function(wide.building, [(0.4, 2)] * 16, (120, 30)),
+    Function(wide.darcy, [(-2, 2)] * 24, (160, 60, 25)),
+    Function(wide.network, [(-1, 1)] * 40, (200, 50)),
 ]
 
-# Fixed before any model was scored: every second fresh function, in order of width and then of name.
-HELD_OUT = sorted(_FRESH, key=lambda function: (len(function.ranges), function.name))[1::2]
-TUNING = [function for function in _FAMILIAR + _FRESH if function not in HELD_OUT]
+# No default may be chosen with these in view.
+HELD_OUT = [
+    Function(simulators.droplet, [(1, 20)], (30, 10)),
+    Function(simulators.gas, [(320, 600), (0.5, 12)], (40, 16, 7)),
+    Function(simulators.slit, [(0, 2), (0.1, 0.9)], (50, 14)),
+    Function(simulators.exchanger, [(0.5, 5), (1, 4), (1, 4), (20, 80)], (60, 14)),
+    Function(simulators.photocell, [(2, 9), (-10, -8), (1, 1.4), (0.002, 0.03), (0.5, 10)], (60, 16)),
+    Function(simulators.rocket, [(20, 60), (30, 90), (1800, 2500), (8, 30), (0.003, 0.015), (0, 3000)], (70, 18)),
+    Function(wide.lifting_line, [(0.5, 1.5)] * 7 + [(0, 0.15)] * 7 + [(5, 12)], (80, 22)),
+    Function(wide.river, [(0, 6)] * 10 + [(0.3, 1.2)] * 10 + [(0.4, 1.2)] * 10, (100, 30)),
+]
 
 
 def latin_hypercube(size: int, width: int, generator: np.random.Generator) -> np.ndarray:
@@ -96,10 +105,29 @@ def generate(function: Function, design: str, seed: int) -> Case:
         points.append(latin_hypercube(size, len(low), generator) if is_loose else spread_subset(points[-1], size))
     *xs, x_test = (low + (high - low) * x for x in [*points, generator.random((_TEST_ROWS, len(low)))])
     ys, truths = [function.levels(*x.T)[level] for level, x in enumerate(xs)], function.levels(*x_test.T)
-    if design == "noisy":
-        ys = [y + _NOISE * truth.std() * generator.normal(size=len(y)) for y, truth in zip(ys, truths, strict=True)]
-    return from_levels(name, xs, ys, x_test, truths[-1])
+    if design in ("noisy", "varying"):
+        for y, x, truth in zip(ys, points, truths, strict=True):
+            growth = 10 ** x[:, 0] / 2 if design == "varying" else 1.0
+            y += _NOISE * growth * truth.std() * generator.normal(size=len(y))
+    case = from_levels(name, xs, ys, x_test, truths[-1])
+    return _spoil(case, function.sizes[0], truths[0].std(), generator) if design == "spiky" else case
+
+
+def _spoil(case: Case, cheap_rows: int, spread: float, generator: np.random.Generator) -> Case:
+    """Some runs of the cheapest level are off by a half to one and a half of its spread, either way."""
+    rows, Y = np.sort(generator.choice(cheap_rows, round(_BAD_SHARE * cheap_rows) or 1, replace=False)), case.Y.copy()
+    Y[rows, 0] += spread * generator.uniform(0.5, 1.5, len(rows)) * generator.choice([-1, 1], len(rows))
+    return replace(case, Y=Y, bad_rows=rows)
+
+
+def _designs_of(function: Function) -> Sequence[str]:
+    """The held-out functions take three designs each, in turn."""
+    if function not in HELD_OUT:
+        return DESIGNS
+    return [DESIGNS[(3 * HELD_OUT.index(function) + step) % len(DESIGNS)] for step in range(3)]
 
 
 def generate_all(functions: Iterable[Function], seeds: Sequence[int]) -> list[Case]:
-    return [generate(function, design, seed) for function in functions for design in DESIGNS for seed in seeds]
+    return [
+        generate(function, design, seed) for function in functions for design in _designs_of(function) for seed in seeds
+    ]
