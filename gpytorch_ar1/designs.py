@@ -11,9 +11,10 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 from torch import Tensor
 
-from gpytorch_ar1.data.frames import as_frame
+from gpytorch_ar1.data.frames import as_frame, as_mapping
 from gpytorch_ar1.data.tables import as_columns, check_finite
 from gpytorch_ar1.data.tensors import as_float_tensor
+from gpytorch_ar1.uncertainty.distributions import InputDistribution, is_distribution, read_marginal
 
 # Beyond this many new points a scrambled Sobol sequence fills space as well, and far faster.
 _MOST_POINTS_PLACED = 1000
@@ -30,7 +31,8 @@ def nested_design(
 
     Args:
         bounds: ``2 x d``: the lower ends of the inputs, then the upper ends. Or a dict of each input's
-            ``(low, high)``, by whose names frames in ``existing`` are read.
+            ``(low, high)``, SciPy distribution or fixed value, by whose names frames in ``existing`` are read.
+            The slices along a distribution are equally likely, so the points lie where the inputs do.
         sizes: The number of points per level, cheapest level first.
         seed: The same seed gives the same designs.
         existing: Designs to grow, one per level. They stay as the first rows of the result, so the runs still
@@ -43,21 +45,13 @@ def nested_design(
         >>> coarse, fine = nested_design([[0, 0], [1, 5]], sizes=[40, 10])
         >>> coarse, fine = nested_design([[0, 0], [1, 5]], sizes=[60, 15], existing=[coarse, fine])
     """
-    bounds, *designs_given = _in_one_order([bounds, *(() if existing is None else existing)])
-    box = as_float_tensor(bounds, "bounds")
-    box = box[:, None] if box.ndim == 1 else box
-    if box.ndim != 2 or len(box) != 2 or not box.numel() or not box.isfinite().all() or (box[0] > box[1]).any():
-        raise ValueError(f"bounds of shape {tuple(box.shape)} must be 2 x d and finite: lower ends, then upper ends.")
+    distribution, names, like = _read_bounds(bounds)
     if not len(sizes) or not all(isinstance(size, Integral) and size >= 0 for size in sizes):
         raise ValueError(f"sizes={sizes!r} is not valid. Pass one whole number of points per level.")
     if any(lower < upper for lower, upper in pairwise(sizes)):
         raise ValueError(f"sizes={list(sizes)} cannot be nested. List the cheapest, largest level first.")
-    low, high = box.detach().double().cpu().numpy()
-    old = _read_existing(None if existing is None else designs_given, len(sizes), len(low))
-    generator, designs, above = np.random.default_rng(seed), [], old[0][:0]
-
-    def to_unit(x: np.ndarray) -> np.ndarray:
-        return (x - low) / np.where(high > low, high - low, 1.0)
+    old = _read_existing(existing, names, len(sizes), len(distribution))
+    generator, designs, above, to_unit = np.random.default_rng(seed), [], old[0][:0], distribution.to_unit
 
     def without(x: np.ndarray, held: np.ndarray) -> np.ndarray:
         return x[KDTree(to_unit(held)).query(to_unit(x))[0] > 1e-6] if len(held) and len(x) else x
@@ -73,27 +67,50 @@ def nested_design(
             candidates = without(lower, design)
             count = min(sizes[level] - len(design), len(candidates))
             design = np.concatenate([design, candidates[_farthest(to_unit(candidates), to_unit(design), count)]])
-        new = low + (high - low) * _fill(to_unit(design), sizes[level], generator)
+        new = distribution.from_unit(_fill(to_unit(design), sizes[level], generator))
         above = np.concatenate([design, new])
-        designs.append(torch.from_numpy(above).to(box))
+        designs.append(torch.from_numpy(above).to(like))
     return designs[::-1]
 
 
-def _in_one_order(tables: Sequence[Any]) -> list[Any]:
-    """Those with named columns as arrays, in the order of the first of them."""
-    read, names = [], None
-    for table in tables:
-        if (frame := as_frame(table)) is not None and frame.is_named and not frame.is_series:
-            names = names or frame.names
-            table = frame.select(names).numbers()
-        read.append(table)
-    return read
+def _read_bounds(bounds: Any) -> tuple[InputDistribution, Sequence[str] | None, Tensor]:
+    """The inputs' distribution, their names if they have any, and a tensor of the designs' dtype and device."""
+    mapping = as_mapping(bounds)
+    entries = (
+        list(mapping.values()) if mapping is not None else bounds if isinstance(bounds, list | tuple) else [bounds]
+    )
+    if any(map(is_distribution, entries)):
+        names = None if mapping is None else [str(name) for name in mapping]
+        like = torch.zeros(0, dtype=torch.float64, device="cpu")
+    else:
+        bounds, names = _by_name(bounds, None)
+        like = as_float_tensor(bounds, "bounds")
+        box = like[:, None] if like.ndim == 1 else like
+        if box.ndim != 2 or len(box) != 2 or not box.numel() or not box.isfinite().all() or (box[0] > box[1]).any():
+            raise ValueError(
+                f"bounds of shape {tuple(box.shape)} must be 2 x d and finite: lower ends, then upper ends."
+            )
+        entries = box.T.tolist()
+    marginals = (read_marginal(entry, names[at] if names else f"input {at}") for at, entry in enumerate(entries))
+    return InputDistribution(tuple(marginals)), names, like
 
 
-def _read_existing(existing: Sequence[Any] | None, num_levels: int, width: int) -> list[np.ndarray]:
+def _by_name(table: Any, names: Sequence[str] | None) -> tuple[Any, Sequence[str] | None]:
+    """A table with named columns as an array in the order of ``names``, which by default are its own."""
+    if (frame := as_frame(table)) is None or not frame.is_named or frame.is_series:
+        return table, names
+    return frame.select(names or frame.names).numbers(), names or frame.names
+
+
+def _read_existing(
+    existing: Sequence[Any] | None, names: Sequence[str] | None, num_levels: int, width: int
+) -> list[np.ndarray]:
     if existing is None:
         return [np.empty((0, width))] * num_levels
-    tables = [as_columns(design, "An existing design") for design in existing]
+    tables = []
+    for design in existing:
+        design, names = _by_name(design, names)
+        tables.append(as_columns(design, "An existing design"))
     if len(tables) != num_levels or any(table.numel() and table.shape[1:] != (width,) for table in tables):
         raise ValueError(f"existing must hold {num_levels} designs, one per size, each with {width} columns.")
     for table in tables:

@@ -14,7 +14,6 @@ from torch import Tensor
 from gpytorch_ar1.bayesian import BayesianPosterior, StudentPredictive
 from gpytorch_ar1.data.frames import Frame, as_frame
 from gpytorch_ar1.data.layouts import LongForm, from_level_tables, from_one_frame
-from gpytorch_ar1.data.marginals import read_marginals
 from gpytorch_ar1.data.training import Arguments, TrainingData
 from gpytorch_ar1.errors import name_rows, rows_labelled
 from gpytorch_ar1.estimates import Estimates, estimate_levels
@@ -23,13 +22,14 @@ from gpytorch_ar1.interface.botorch_model import AR1Base
 from gpytorch_ar1.interface.crashes import review_crashes
 from gpytorch_ar1.interface.fit import fit_as_asked
 from gpytorch_ar1.interface.options import Options, level_column
-from gpytorch_ar1.interface.paths import SamplePaths, check_count
+from gpytorch_ar1.interface.paths import SamplePaths
 from gpytorch_ar1.interface.saving import Saving
 from gpytorch_ar1.interface.summary import summarize, transformed_units
 from gpytorch_ar1.interface.transforms import Transforms, transformed_outputs, untransformed_outputs
 from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.prediction import Prediction, predict_pointwise, predict_scale
-from gpytorch_ar1.sensitivity import NUM_DESIGNS, SobolIndices, sobol_indices
+from gpytorch_ar1.sensitivity import SobolIndices, sobol_indices
+from gpytorch_ar1.uncertainty.emulator import Emulator
 from gpytorch_ar1.validation import TABLES, CrossValidation, cross_validate, of_field
 
 
@@ -277,18 +277,12 @@ class AR1MultiFidelityGP(AR1Base, Saving):
                 with an entry for each: ``(low, high)``, a SciPy distribution, a number that fixes the input, or a
                 list of categories. By default an input is uniform over its range, or its categories, in the data.
             num_paths: The sample paths on which the indices are estimated.
-            num_points: The points of integration, rounded up to a power of two. Each costs ``d + 2`` values per path.
+            num_points: The most points of integration, rounded up to a power of two. Each costs ``d + 2`` values per
+                path. As few as an eighth are used, if more would hardly narrow the intervals.
             seed: Decides the paths and the points.
         """
         self._refuse_batch("sobol")
-        check_count("num_paths", num_paths, NUM_DESIGNS)
-        check_count("num_points", num_points, 8 * NUM_DESIGNS)
-        marginals = read_marginals(bounds, self._schema, self._column.drop(self._data.X), self.advisor.note)
-        paths, Y = self.sample_paths(num_paths, seed), self._data.Y
-        # The paths of an output that has never moved differ by a token uncertainty, which no input is to blame for.
-        varies = ((Y - Y.nanmedian(0).values).abs() > 0).any(0)
-        functions = (lambda x: varies * paths._at_target(x)), (lambda x: varies * self.predict(x).mean[None])
-        return sobol_indices(*functions, marginals, self.names, int(num_points), seed)
+        return sobol_indices(Emulator(self), bounds, num_paths, num_points, seed)
 
     def custom_fit(
         self,

@@ -1,10 +1,12 @@
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
@@ -46,6 +48,20 @@ def test_a_growing_level_reuses_cheaper_runs():
     assert torch.equal(new[0], old[0]) and len(new[1]) == 9
 
 
+def test_along_a_distribution_the_slices_are_equally_likely_and_stay_so_as_a_design_grows():
+    inputs = {"load": stats.lognorm(0.5), "span": (8, 12), "mach": 0.8}
+    old = nested_design(inputs, [20, 5])
+    frames = [pd.DataFrame(design.numpy(), columns=list(inputs)).iloc[:, ::-1] for design in old]
+    new = nested_design(inputs, [40, 10], existing=frames)
+    assert torch.equal(new[0][:20], old[0]) and torch.equal(new[1][:5], old[1])
+    assert torch.equal(nested_design(list(inputs.values()), [20, 5])[0], old[0])
+    for design in (*old, new[0]):
+        load, span, mach = design.numpy().T
+        for unit in (inputs["load"].cdf(load), (span - 8) / 4):
+            assert len(set((unit * len(design)).astype(int))) >= 0.9 * len(design)
+        assert (mach == 0.8).all()
+
+
 def test_large_designs_and_seeds():
     first, again, other = (nested_design([[0, 0], [1, 1]], [3000, 5], seed)[0] for seed in (0, 0, 1))
     assert torch.equal(first, again) and not torch.equal(first, other)
@@ -56,6 +72,8 @@ def test_large_designs_and_seeds():
     ("bounds", "sizes", "existing", "message"),
     [
         ([[1, 1], [0, 2]], [4], None, "lower ends, then upper ends"),
+        ({"a": stats.norm(), "b": (1, 0)}, [4], None, "bounds of b"),
+        ([stats.norm(0, -1)], [4], None, "distribution of input 0"),
         ([[0], [1]], [4, 8], None, "cheapest, largest level first"),
         ([[0], [1]], [4.5], None, "whole number"),
         ([[0], [1]], [1], [[[0.1], [0.2]]], "Raise that size"),

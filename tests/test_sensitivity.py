@@ -9,11 +9,13 @@ import torch
 from scipy import stats
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, fit_ar1, sensitivity
-from gpytorch_ar1.data.names import Names
 from gpytorch_ar1.plots import plot_sobol
+from gpytorch_ar1.uncertainty import emulator
+from gpytorch_ar1.uncertainty.distributions import InputDistribution, read_marginal
 from tests.problems import assert_close, designs
 
 QUICK = {"num_paths": 32, "num_points": 1024}
+CUBE = InputDistribution((read_marginal((0, 1), "x"),) * 3)
 
 
 @cache
@@ -37,22 +39,58 @@ def test_the_estimators_are_scipys_in_any_chunks(monkeypatch):
     mixed = np.stack([function(np.where(axis, second, first)) for axis in np.eye(3, dtype=bool)])
     values = {"f_A": function(first)[None], "f_B": function(second)[None], "f_AB": mixed[:, None]}
     expected = stats.sobol_indices(func=values, n=64)
-    monkeypatch.setattr(sensitivity, "_VALUES_PER_CHUNK", 100)
-    actual = sensitivity._estimate(lambda x: torch.tensor(function(x))[None, ..., None], [np.positive] * 3, design)
+    monkeypatch.setattr(emulator, "VALUES_PER_CHUNK", 100)
+    origin = torch.tensor([[1e3]]).double()
+    sums = sensitivity._sums(lambda x: torch.tensor(function(x))[None, :, None], 1, CUBE, origin, design, [0, 1, 2])
+    actual = sensitivity._indices(sums / 64, origin, torch.zeros(3, dtype=torch.bool))
     assert_close(actual[:, 0, :, 0], [expected.first_order, expected.total_order], 1e-9)
 
 
 def test_intervals_hold_the_error_of_integration_where_the_function_is_known():
     def paths(x):
-        return torch.tensor(x.prod(-1))[None, ..., None].expand(64, -1, -1, -1)
+        return torch.tensor(x.prod(-1))[None, ..., None].expand(64, -1, -1)
 
-    names, variance, held = Names.default(3, 1, [0]), 1 / 27 - 1 / 64, []
+    variance, held = 1 / 27 - 1 / 64, []
     for seed in range(30):
-        indices = sensitivity.sobol_indices(paths, lambda x: paths(x)[:1], [np.positive] * 3, names, 512, seed)
+        values, draws = sensitivity.estimate_indices(paths, lambda x: paths(x)[:1], CUBE, 512, seed)
+        indices = sensitivity.SobolIndices(*values, tuple("abc"), ("y",), draws)
         for (lower, upper), truth in (indices.first_order_interval(), 1 / 192), (indices.total_interval(), 1 / 108):
             held.append((lower < truth / variance) & (truth / variance < upper))
             assert (upper - lower < 0.1).all()
     assert torch.stack(held).double().mean() > 0.9
+
+
+@pytest.mark.parametrize(("width", "num_outputs"), [(200, 1), (3, 2000)])
+def test_no_call_asks_for_more_than_a_chunk_of_numbers(monkeypatch, width, num_outputs):
+    monkeypatch.setattr(emulator, "VALUES_PER_CHUNK", 100_000)
+    sizes = []
+
+    def paths(x, count=8):
+        values = torch.tensor(x[:, :1]).expand(count, -1, num_outputs)
+        sizes.extend([x.size, values.numel()])
+        return values
+
+    cube = InputDistribution(CUBE.marginals[:1] * width)
+    indices, _ = sensitivity.estimate_indices(paths, lambda x: paths(x, 1), cube, 64, 0)
+    assert max(sizes) <= 100_000
+    assert_close(indices[1, 0], 1, 0.05)
+
+
+def test_paths_get_more_points_only_while_those_narrow_the_intervals():
+    def points_used(frequency):
+        phases, used = torch.linspace(0, 6, 16).double()[:, None, None], []
+
+        def mean(x):
+            return torch.tensor(x.sum(1))[None, :, None]
+
+        def paths(x):
+            used.append(len(x))
+            return mean(x) + 0.3 * torch.sin(frequency * torch.tensor(x[:, :1]) + phases)
+
+        sensitivity.estimate_indices(paths, mean, CUBE, 2048, 0)
+        return sum(used)
+
+    assert points_used(3) <= 256 * 5 + 1 and points_used(3000) >= 2048 * 3
 
 
 def test_indices_are_the_targets_per_input_and_output():

@@ -1,7 +1,6 @@
 """Sample paths as users call them, and as BoTorch's pathwise sampling does."""
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch import Tensor
 from gpytorch_ar1.inference.moments import OutputMoments
 from gpytorch_ar1.inference.paths import Paths
 from gpytorch_ar1.interface.botorch_model import AR1Base
+from gpytorch_ar1.uncertainty.emulator import check_count
 
 _MOST_SHORTFALL = 0.2
 
@@ -56,7 +56,7 @@ class SamplePaths:
     def __repr__(self) -> str:
         return f"{self._count} sample paths of {', '.join(self._model.names.outputs)}"
 
-    def _at_target(self, x: np.ndarray) -> Tensor:
+    def at_target(self, x: np.ndarray) -> Tensor:
         """At inputs without a level column, as `predict` takes them."""
         model = self._model
         return self._values(model._read(model._column.insert(model._data.X.new_tensor(x), -1)), is_training_data=True)
@@ -76,11 +76,6 @@ class SamplePaths:
         if "outcome_transform" in model._transforms():
             values = model.outcome_transform.untransform(values, X=X)[0]
         return values.to(X.dtype)
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
-        raise ValueError(f"{name}={value!r} is not valid. Pass a whole number of {least} or more.")
 
 
 def _chunks(paths: Paths, x: Tensor, position: Tensor | None) -> Iterator[Tensor]:
