@@ -29,7 +29,9 @@ from gpytorch_ar1.interface.transforms import Transforms, transformed_outputs, u
 from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.prediction import Prediction, predict_pointwise, predict_scale
 from gpytorch_ar1.sensitivity import SobolIndices, sobol_indices
+from gpytorch_ar1.uncertainty.calibration import Calibration
 from gpytorch_ar1.uncertainty.emulator import Emulator
+from gpytorch_ar1.uncertainty.propagation import Propagation
 from gpytorch_ar1.validation import TABLES, CrossValidation, cross_validate, of_field
 
 
@@ -283,6 +285,49 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         """
         self._refuse_batch("sobol")
         return sobol_indices(Emulator(self), bounds, num_paths, num_points, seed)
+
+    def propagate(self, inputs: Any, *, num_paths: int = 200, num_points: int = 1024, seed: int = 0) -> Propagation:
+        """The distribution of the target's outputs under uncertain inputs: moments, quantiles and probabilities.
+
+        Args:
+            inputs: Independent inputs, in any form that `sobol` takes as ``bounds``. Or a table of three or more
+                samples, for inputs that depend on each other.
+            num_paths: The sample paths on which each statistic is estimated.
+            num_points: The points at which the paths are evaluated. The posterior mean gets 32 times as many.
+            seed: Decides the paths and the points.
+
+        Example:
+            >>> result = model.propagate({"load": scipy.stats.norm(5, 0.4), "span": (8, 12)})
+            >>> lower, upper = result.probability(above=170).interval(0.95)
+        """
+        self._refuse_batch("propagate")
+        return Propagation(Emulator(self), inputs, num_paths, num_points, seed)
+
+    def calibrate(
+        self,
+        x: Any,
+        y: Any,
+        parameters: Mapping[Any, Any],
+        *,
+        noise: Any = None,
+        discrepancy: bool = True,
+        num_samples: int = 2048,
+        seed: int = 0,
+    ) -> Calibration:
+        """The posterior of those inputs of the simulator that experiments do not set (Kennedy and O'Hagan, 2001).
+
+        Args:
+            x: The experiments' values of the model's other inputs, or None if it has no others.
+            y: Their readings, ``n x m`` with NaN for a missing one. A frame or a dict may have only some outputs.
+            parameters: Each parameter's prior, by the input's name or index: ``(low, high)``, a SciPy distribution, or
+                a number that fixes it.
+            noise: The readings' known variance: a number, one per output, or one per reading. None learns it.
+            discrepancy: Whether reality may differ from the simulator by a smooth function of ``x``.
+            num_samples: How many samples of the posterior to draw.
+            seed: Decides the samples.
+        """
+        self._refuse_batch("calibrate")
+        return Calibration(Emulator(self), x, y, parameters, noise, discrepancy, num_samples, seed)
 
     def custom_fit(
         self,

@@ -10,9 +10,9 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from gpytorch_ar1.data.export import make_frame
-from gpytorch_ar1.prediction import upper_tail
 from gpytorch_ar1.uncertainty.distributions import InputDistribution
 from gpytorch_ar1.uncertainty.emulator import Emulator, Functions, check_count, chunks
+from gpytorch_ar1.uncertainty.estimate import central_interval
 
 # The points form this many independent designs, whose scatter measures the error of integration.
 _NUM_DESIGNS = 8
@@ -42,11 +42,11 @@ class SobolIndices:
 
     def first_order_interval(self, probability: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval of each first-order index."""
-        return _interval(self._draws[0], probability)
+        return central_interval(self._draws[0], probability)
 
     def total_interval(self, probability: float = 0.95) -> tuple[Tensor, Tensor]:
         """The same for the total indices."""
-        return _interval(self._draws[1], probability)
+        return central_interval(self._draws[1], probability)
 
     def to_frame(self, backend: str | None = None) -> Any:
         """A row per output and input, with both indices and the ends of their 95 % intervals.
@@ -220,9 +220,3 @@ def _indices(moments: Tensor, origin: Tensor, is_fixed: Tensor) -> Tensor:
     # Rounding is all that moves a constant output, or that a fixed input moves.
     is_void = (variance <= (1e-14 * origin).square()) | is_fixed[:, None] | is_fixed.all()
     return torch.stack([product - mean * mean_change, squared_change / 2]).div_(variance).masked_fill_(is_void, 0.0)
-
-
-def _interval(draws: Tensor, probability: float) -> tuple[Tensor, Tensor]:
-    tail = upper_tail(probability)
-    lower, upper = draws.new_tensor(np.quantile(draws.cpu().numpy(), [1 - tail, tail], axis=0))
-    return lower, upper

@@ -34,10 +34,13 @@ def discretise(cells: int) -> tuple[Basis, np.ndarray, np.ndarray]:
     return basis, chips.assemble(basis), basis.get_dofs(lambda x: x[0] == 0).all()
 
 
-def temperature(parameters: Sequence[float], level: int, conductance: float = 30.0, vias: int = 0) -> float:
+def temperature(
+    parameters: Sequence[float], level: int, conductance: float = 30.0, vias: int = 0, cooling: float = 0.5
+) -> float:
     """Solve ``-div(k grad T) + h T = q`` on the mesh of the given level.
 
     The patch's ``conductance`` is in units of the board's. Its ``vias`` lead heat from it to a cold plate below.
+    ``cooling`` is ``h``, the heat that the board's faces lose.
     """
     centre_x, centre_y, elongation, angle = map(float, parameters)
     basis, load, cooled = discretise(MESHES[level])
@@ -48,7 +51,7 @@ def temperature(parameters: Sequence[float], level: int, conductance: float = 30
 
     @BilinearForm
     def conduction(u: Any, v: Any, _: Any) -> Any:
-        return (1 + conductance * patch) * dot(grad(u), grad(v)) + (0.5 + 4 * vias * patch) * u * v
+        return (1 + conductance * patch) * dot(grad(u), grad(v)) + (cooling + 4 * vias * patch) * u * v
 
     rise = solve(*condense(conduction.assemble(basis), load, D=cooled))
     return float(2000 * load @ rise / load.sum())

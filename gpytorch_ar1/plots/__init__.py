@@ -8,9 +8,12 @@ from gpytorch_ar1.plots.link import plot_link
 from gpytorch_ar1.plots.model import plot_cross_validation, plot_scale, plot_slice
 from gpytorch_ar1.plots.sensitivity import plot_sobol
 from gpytorch_ar1.plots.study import plot_pareto, plot_study
+from gpytorch_ar1.plots.uncertainty import plot_calibration, plot_distribution
 
 __all__ = [
+    "plot_calibration",
     "plot_cross_validation",
+    "plot_distribution",
     "plot_field",
     "plot_link",
     "plot_pareto",

@@ -44,9 +44,9 @@ class Emulator:
 
     @torch.no_grad()
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The ``n x m`` means and standard deviations at ``n x d`` points."""
+        """The ``n x m`` means and positive standard deviations at ``n x d`` points."""
         prediction = self._model.predict(self.tensor(x))
-        return prediction.mean.cpu().numpy(), prediction.stddev.cpu().numpy()
+        return prediction.mean.cpu().numpy(), prediction.stddev.clamp_min(1e-150).cpu().numpy()
 
     @torch.no_grad()
     def mean(self, x: np.ndarray) -> Tensor:

@@ -1,0 +1,1 @@
+"""How often the intervals of propagation and calibration hold the truth, and how well rare events are resolved."""
