@@ -79,6 +79,7 @@ def _read_bounds(bounds: Any) -> tuple[InputDistribution, Sequence[str] | None, 
     entries = (
         list(mapping.values()) if mapping is not None else bounds if isinstance(bounds, list | tuple) else [bounds]
     )
+    names: Sequence[str] | None
     if any(map(is_distribution, entries)):
         names = None if mapping is None else [str(name) for name in mapping]
         like = torch.zeros(0, dtype=torch.float64, device="cpu")

@@ -63,6 +63,13 @@ def test_board_design(run):
         assert trial.values["temperature"] <= 42
 
 
+def test_overheating(run):
+    names = run("overheating.py")
+    lower, upper = names["fit"].interval()
+    assert lower[0] < 1.3 < upper[0] < lower[0] + 0.4 and 1e-6 < float(names["overheating"]) < 1e-3
+    assert Path("calibration.png").exists() and Path("distribution.png").exists()
+
+
 def test_ax_loop(run):
     names = run("ax_loop.py")
     trials = names["client"].summarize().tail(2)
@@ -115,6 +122,13 @@ def test_the_manuals_sensitivity(run):
     names = code_of("docs/sensitivity.md")
     assert names["indices"].total[:, 0].tolist() == pytest.approx([0.558, 0.442, 0.244], abs=0.06)
     assert names["values"].shape == (16, 2, 1) and (names["best_values"] > 12).all()
+
+
+def test_the_manuals_uncertainty(run):
+    names = code_of("docs/uncertainty.md")
+    # The beam's own formula gives this probability.
+    assert float(names["failure"]) == pytest.approx(1.643e-4, rel=0.1)
+    assert names["fit"].mean.item() == pytest.approx(70, abs=0.5)
 
 
 def test_the_manuals_field(run):

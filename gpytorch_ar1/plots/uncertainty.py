@@ -50,7 +50,7 @@ def plot_calibration(fit: Calibration, *, ax: Any = None) -> np.ndarray:
     if not isinstance(fit, Calibration):
         raise ValueError(f"fit is a {type(fit).__name__}. Pass the result of model.calibrate().")
     count = len(fit.parameters)
-    axes = np.asarray(_new_grid(count) if ax is None else ax, dtype=object)
+    axes: Any = np.asarray(_new_grid(count) if ax is None else ax, dtype=object)
     if axes.size != count**2:
         raise ValueError(
             f"This plot needs {count} x {count} axes. Pass those of plt.subplots({count}, {count}), or none."

@@ -218,7 +218,7 @@ class Propagation:
         """
         weights, scores = found.sample.weights[:, None], scores.clip(-1e30, 1e30)
         kinds = weights / (1 + np.square(scores) / 2) ** 2, weights * (scores > 0)
-        chances = sum((kind / kind.sum(0).clip(1e-300)).sum(1) for kind in kinds)
+        chances = np.sum([(kind / kind.sum(0).clip(1e-300)).sum(1) for kind in kinds], 0)
         return thinned(found.sample.weights, chances, scores.max(1), self._num_points, self._rng(2))
 
     def _path_values(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -80,8 +80,8 @@ def test_a_table_of_samples_keeps_their_dependence_and_their_error():
     a = np.random.default_rng(0).standard_normal(2000)
     result = planes().propagate(pd.DataFrame({"note": "x", "b": 0.5 * a, "a": a}), **QUICK)
     assert_close(result.stddev.value, [1.5 * a.std(), 0.5 * a.std()], 1e-3)
-    lower, upper = result.mean.interval()
-    assert float(upper[0] - lower[0]) == pytest.approx(4 * 1.5 / 2000**0.5, rel=0.4)
+    ends = [planes().propagate(np.c_[a, a], num_paths=8, num_points=64, seed=seed).mean.interval() for seed in range(4)]
+    assert np.mean([(upper - lower)[0].item() for lower, upper in ends]) == pytest.approx(8 / 2000**0.5, rel=0.25)
     assert float(result.probability(above={"sum": 3})) == pytest.approx(np.mean(a > 2), rel=0.05)
     for table in (np.c_[a, 0.5 * a], {"b": 0.5 * a, "a": a}):
         assert_close(planes().propagate(table, **QUICK).mean.value, result.mean.value, 1e-12)
