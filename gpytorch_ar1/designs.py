@@ -76,9 +76,7 @@ def nested_design(
 def _read_bounds(bounds: Any) -> tuple[InputDistribution, Sequence[str] | None, Tensor]:
     """The inputs' distribution, their names if they have any, and a tensor of the designs' dtype and device."""
     mapping = as_mapping(bounds)
-    entries = (
-        list(mapping.values()) if mapping is not None else bounds if isinstance(bounds, list | tuple) else [bounds]
-    )
+    entries = [*mapping.values()] if mapping else bounds if isinstance(bounds, list | tuple) else [bounds]
     names: Sequence[str] | None
     if any(map(is_distribution, entries)):
         names = None if mapping is None else [str(name) for name in mapping]

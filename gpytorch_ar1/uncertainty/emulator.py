@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -54,7 +55,7 @@ class Emulator:
         return self._model.predict(self.tensor(x)).mean[None]
 
     def paths(self, count: int, seed: int) -> Functions:
-        return torch.no_grad()(self._model.sample_paths(count, seed).at_target)
+        return partial(_without_gradients, self._model.sample_paths(count, seed).at_target)
 
     @torch.no_grad()
     def joint(self, x: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -67,6 +68,11 @@ class Emulator:
                 "another. Use output_power= in place of a nonlinear outcome_transform, and no input perturbations."
             )
         return posterior.mean.mT.flatten(-2), posterior.distribution.covariance_matrix
+
+
+@torch.no_grad()
+def _without_gradients(functions: Functions, x: np.ndarray) -> Tensor:
+    return functions(x)
 
 
 def chunks(length: int, values_per_item: int) -> Iterator[slice]:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from gpytorch_ar1.data.export import make_frame
 from gpytorch_ar1.errors import listed
-from gpytorch_ar1.uncertainty.distributions import InputDistribution
+from gpytorch_ar1.uncertainty.distributions import InputDistribution, is_distribution
 from gpytorch_ar1.uncertainty.emulator import Emulator, check_count, chunks
 from gpytorch_ar1.uncertainty.estimate import Estimate
 from gpytorch_ar1.uncertainty.limits import Limits
@@ -28,8 +28,8 @@ _MORE_POINTS_FOR_MEAN = 32
 _MOST_PREDICTIONS = 2**22
 # With more events than this, only so many are searched for, spread evenly among them.
 _MOST_SEARCHES = 4
-# The plain sample resolves an event that holds this many of its points.
-_ENOUGH_HITS = 2000
+# The plain sample resolves an event of this probability as well as a search would.
+_COMMON = 1 / 16
 _LEAST_DRAWS = 600
 # The paths take the kernel's parameters as known, and so scatter too little.
 _WIDENING = 1.25
@@ -88,7 +88,7 @@ class Propagation:
             raise ValueError(f"A quantile's probability lies between 1e-9 and 1 - 1e-9, unlike {probability!r}.")
         # All that follows is about the upper tail, of the outputs or of their negatives.
         sign, tail = (1, 1 - probability) if probability >= 0.5 else (-1, probability)
-        events = list(range(len(self.outputs))) if tail * len(self._plain.mean) < _ENOUGH_HITS else []
+        events = list(range(len(self.outputs))) if tail < _COMMON else []
         # No value breaks these limits, so each search goes on until its region is as rare as the tail.
         unreached = 1e3 * np.abs(self._plain.mean).max(0) + 1e3 * self._plain.stddev.max(0)
         found = self._searched(lambda mean, step: sign * mean + step - unreached, events, tail)
@@ -126,7 +126,7 @@ class Propagation:
             return limits.of_events((limits.margins(mean) + step) / scale)
 
         at_plain = margins(plain.mean, 0)
-        is_rare = ((at_plain > 0).sum(0) < _ENOUGH_HITS) & np.isfinite(at_plain[0])
+        is_rare = ((at_plain > 0).mean(0) < _COMMON) & np.isfinite(at_plain[0])
         found = self._searched(margins, [at for at in np.argsort(-at_plain.max(0)) if is_rare[at]], LEAST_PROBABILITY)
         sample, scores = found.sample, limits.of_events(limits.margins(found.mean) / found.stddev)
         kept, weights = self._part_near(found, scores)
@@ -145,7 +145,7 @@ class Propagation:
         # A path on which no point fails may yet fail with about the weight of one point near the limit.
         nearest = np.argpartition(-scores, min(NUM_GROUPS, len(scores)) - 1, axis=0)[:NUM_GROUPS]
         resolution = sample.weights[nearest].max(0).clip(LEAST_PROBABILITY)
-        draws = np.where(draws > 0, draws, resolution * self._rng(3).gamma(0.5, size=(len(draws), 1)))
+        draws = np.where(draws > 0, draws, resolution * self._errors.clip(0) ** 2)
         if (value > 0).any():
             failures = sample.weights * (chances / expected.clip(1e-300))[:, value > 0].sum(1)
             self._emulator.inputs.review_reach(sample.x, "the failure probability", failures, most=0.5)
@@ -203,8 +203,8 @@ class Propagation:
             return self._plain
 
         def margin(event: int, deviations: float, x: np.ndarray) -> np.ndarray:
-            mean, stddev = self._emulator.predict(x)
-            return margins(mean, deviations * stddev)[:, event]
+            predictions = (self._emulator.predict(x[rows]) for rows in chunks(len(x), len(self.outputs)))
+            return np.concatenate([margins(mean, deviations * stddev)[:, event].copy() for mean, stddev in predictions])
 
         chosen = events[:: -(-len(events) // _MOST_SEARCHES)]
         functions = [partial(margin, event, deviations) for event in chosen for deviations in (0.0, 2.0)]
@@ -235,7 +235,7 @@ class Propagation:
     def _errors(self) -> np.ndarray:
         """Errors of integration in units of their estimated deviation. Each path is paired with several of them."""
         count = self._num_paths * -(-_LEAST_DRAWS // self._num_paths)
-        shares = (self._rng(4).permutation(count)[:, None] + 0.5) / count
+        shares = (self._rng(3).permutation(count)[:, None] + 0.5) / count
         return stats.t.ppf(shares, min(NUM_GROUPS, len(self._plain.mean)) - 1)
 
     def _estimate(self, value: np.ndarray, draws: np.ndarray) -> Estimate:
@@ -248,6 +248,8 @@ class Propagation:
 
 def _read_inputs(emulator: Emulator, given: Any) -> InputDistribution | np.ndarray:
     inputs = emulator.inputs
+    if hasattr(given, "rvs") and not is_distribution(given):
+        raise ValueError("inputs is a distribution of several variables. Pass a table of its samples, from .rvs().")
     if inputs.holds_samples(given):
         return inputs.read_points(given, "inputs")
     entries = inputs.read_entries(given, "inputs")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpytorch_ar1.data.frames import as_frame, check_aligned
+from gpytorch_ar1.data.names import matches
 from gpytorch_ar1.data.schema import by_name, named_after
 from gpytorch_ar1.errors import listed, name_rows
 from gpytorch_ar1.uncertainty.emulator import Emulator
@@ -32,6 +33,7 @@ class Readings:
     def read(cls, x: Any, y: Any, noise: Any, controls: Inputs, emulator: Emulator) -> "Readings":
         """The arguments are those of `AR1MultiFidelityGP.calibrate`. ``controls`` are the inputs that ``x`` has."""
         check_aligned(as_frame(x), as_frame(y), as_frame(noise))
+        _review_unused(x, y, controls, emulator)
         values = _by_output(y, "y", emulator)
         if np.isinf(values).any() or np.isnan(values).all():
             rows = np.flatnonzero(np.isinf(values).any(1))
@@ -54,6 +56,19 @@ def read_controls(x: Any, controls: Inputs, count: int) -> np.ndarray:
     if x is not None and np.size(x):
         raise ValueError("Every input of the model is among the parameters, so none is left for x. Pass x=None.")
     return np.empty((count, 0))
+
+
+def _review_unused(x: Any, y: Any, controls: Inputs, emulator: Emulator) -> None:
+    """Point out columns that are probably meant to count, and do not."""
+    names, advise = emulator.inputs.names, controls.advise
+    if (frame := as_frame(x)) and (
+        both := [name for name in names if name not in controls.names and frame.has([name])]
+    ):
+        advise(f"{listed(both)} is in x and in parameters. It is calibrated, and its column of x is not used.")
+    if (frame := as_frame(y, emulator.outputs)) and not frame.has(emulator.outputs):
+        unknown = [name for name in frame.names if not matches([name], [*names, *emulator.outputs])[0]]
+        if unknown and any(frame.has([name]) for name in emulator.outputs):
+            advise(f"{listed(unknown)} of y is not used. The model's outputs are {listed(emulator.outputs)}.")
 
 
 def _by_output(table: Any, what: str, emulator: Emulator) -> np.ndarray:

@@ -107,8 +107,9 @@ def test_doubtful_calibrations_get_warnings():
     with pytest.warns(AR1Warning, match=r"push \['b'\] to the very end"):
         model.calibrate([0.0], {"sum": [1.3]}, {"b": (-4, 1)}, **KNOWN)
     with pytest.warns(AR1Warning) as caught:
-        model.calibrate([20.0], {"sum": [21.0]}, {"b": (-4, 40)}, **KNOWN)
-    assert "prior lies outside the data" in str(caught[0].message) and "of x lies outside" in str(caught[1].message)
+        model.calibrate({"a": 20.0, "b": 0.0}, {"sum": 21.0, "gab": 19.0}, {"b": (-4, 40)}, **KNOWN)
+    expected = "in x and in parameters", "['gab'] of y is not used", "prior lies outside", "of x lies outside"
+    assert all(words in str(warning.message) for words, warning in zip(expected, caught, strict=True))
 
 
 @pytest.mark.parametrize(

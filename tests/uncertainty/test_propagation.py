@@ -1,6 +1,7 @@
 """Propagated statistics against analytic ones, and against dense draws of the posterior."""
 
 import copy
+import pickle
 from functools import cache
 
 import numpy as np
@@ -114,7 +115,7 @@ def test_a_limit_that_is_never_broken_gets_an_upper_bound_and_a_warning():
     result = forget_advice(planes()).propagate({"a": (0, 1), "b": (0, 1)}, **QUICK)
     with pytest.warns(AR1Warning, match="No failure was seen"):
         estimate = result.probability(above={"sum": 3})
-    assert estimate.value == 0 and 0 < estimate.interval()[1] < 1e-9
+    assert estimate.value == estimate.interval()[0] == 0 < estimate.interval()[1] < 1e-9
 
 
 def test_doubtful_inputs_get_warnings():
@@ -134,6 +135,7 @@ def test_doubtful_inputs_get_warnings():
         (lambda: planes().propagate(pd.DataFrame({"a": [1, 2, 3]})), "no column 'b'"),
         (lambda: planes().propagate(np.full((5, 2), np.nan)), "NaN or inf in rows 0"),
         (lambda: planes().propagate(np.ones((5, 3))), r"shape \(5, 3\)"),
+        (lambda: planes().propagate(stats.multivariate_normal([0, 0])), "table of its samples"),
         (lambda: planes().propagate(NORMAL, num_paths=1), "num_paths"),
         (lambda: standard().probability(), "no limit to break"),
         (lambda: standard().probability(above={"stress": 1}), "not known"),
@@ -148,13 +150,13 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
-def test_a_result_outlasts_changes_of_the_model_and_makes_nothing_on_the_default_device():
+def test_a_result_outlasts_refits_and_pickling_and_makes_nothing_on_the_default_device():
     model = copy.deepcopy(rough())
     with torch.device("meta"):
         result = model.propagate([[0, 0], [1, 1]], num_paths=8, num_points=64)
         before = result.probability(above=2.5).value
     model.set_train_data(targets=model.train_targets + 1)
-    assert 0 < before == result.probability(above=2.5).value
+    assert 0 < before == pickle.loads(pickle.dumps(result)).probability(above=2.5).value
 
 
 def test_the_plot_shows_the_density_and_the_marks():
