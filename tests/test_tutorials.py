@@ -48,6 +48,11 @@ def test_custom_kernel(run):
     assert run("custom_kernel.py")["loss"] < 0
 
 
+def test_deep_kernel(run):
+    errors = run("deep_kernel.py")["errors"]
+    assert errors["both levels"] < 0.6 * errors["the target rows alone"]
+
+
 def test_parallel_study(run):
     study = run("parallel_study.py")["study"]
     assert study.best_trial.level == 2 and study.spent <= 450
@@ -129,6 +134,13 @@ def test_the_manuals_uncertainty(run):
     # The beam's own formula gives this probability.
     assert float(names["failure"]) == pytest.approx(1.643e-4, rel=0.1)
     assert names["fit"].mean.item() == pytest.approx(70, abs=0.5)
+
+
+def test_the_manuals_adapters(run):
+    names = code_of("docs/handover.md")
+    assert names["mean"] == pytest.approx([names["simulate"](0.3, level) for level in (0, 1)], abs=0.02)
+    # Where the target's slope, 16 cos(8x) + 1, is zero.
+    assert names["problem"]["x"].item() == pytest.approx(0.581, abs=0.005)
 
 
 def test_the_manuals_field(run):
