@@ -20,18 +20,19 @@ class Problem:
     """Simulators, cheapest first, over a box or the rows of a table. Each returns the objectives, then every ``g``.
 
     With two objectives, ``minimum`` is minus the largest hypervolume below the origin. ``categories`` holds the columns
-    of text of which ``candidates`` is the one-hot code.
+    of text of which ``candidates`` is the one-hot code. A study's first run is at ``start``, if there is one.
     """
 
     simulators: Sequence[Simulator]
     costs: Sequence[float]
     bounds: np.ndarray
     minimum: float
-    target_runs: int
+    target_runs: float
     candidates: np.ndarray | None = None
     num_objectives: int = 1
     num_constraints: int = 0
     categories: dict[str, list[str]] | None = None
+    start: np.ndarray | None = None
 
     @property
     def table(self) -> object:

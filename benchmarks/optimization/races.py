@@ -82,13 +82,16 @@ def new_study(problem: Problem, seed: int, lowest: int = 0) -> Study:
     space = {"bounds": problem.bounds} if problem.candidates is None else {"candidates": problem.table}
     # Several objectives count from the origin, which the rival is told too.
     limited = names if problem.num_objectives > 1 else names[1:]
-    return Study(
+    study = Study(
         **space,
         costs=problem.costs[lowest:],
         seed=seed,
         objectives=names[: problem.num_objectives],
         constraints=dict.fromkeys(limited, (None, 0.0)),
     )
+    if problem.start is not None:
+        study.enqueue(problem.start)
+    return study
 
 
 def names_of(problem: Problem) -> list[str]:
@@ -130,6 +133,13 @@ def race(records: Records, problems: dict[str, Problem], methods: list[str]) -> 
     for method in methods:
         mean = ["geometric mean", "", "", "", f"{geometric_mean(ratios[method]):.2f}"]
         print_table(f"Against {method}", ["problem", "goal", "rival", "study", "ratio"], [*rows[method], mean])
+
+
+def run_single_level(records: Records, problems: dict[str, Problem]) -> None:
+    """Store that rival's runs, and run no study."""
+    for name, problem in problems.items():
+        runs = records.of(name, "single", partial(run_rival, "single", problem))
+        print(f"{name}: {len(runs)} runs", flush=True)
 
 
 def _levels_in(problem: Problem, method: str, record: dict[str, Any]) -> list[int]:

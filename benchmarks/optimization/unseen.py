@@ -1,4 +1,4 @@
-"""Six problems that were fixed before the search was designed. Never tune on them: they give the published figure."""
+"""Six test functions that were fixed before the search was first designed. ``suite.py`` counts them as seen."""
 
 from functools import partial
 
