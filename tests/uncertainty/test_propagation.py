@@ -12,7 +12,7 @@ from scipy import stats
 
 from gpytorch_ar1 import AR1MultiFidelityGP, AR1Warning, fit_ar1
 from gpytorch_ar1.plots import plot_distribution
-from gpytorch_ar1.uncertainty import emulator, propagation
+from gpytorch_ar1.uncertainty import emulator, statistics
 from tests.problems import assert_close, with_level
 from tests.uncertainty.models import PLACES, field, forget_advice, planes, rough
 
@@ -60,8 +60,12 @@ def test_probabilities(limits, truth):
     assert (lower <= torch.tensor(truth)).all() and (torch.tensor(truth) <= upper).all() and (upper < 1.5 * lower).all()
 
 
+def test_a_probability_near_one_has_as_many_digits():
+    assert 1 - float(standard().probability(below={"sum": 1 + stats.norm.isf(1e-6)})) == pytest.approx(1e-6, rel=0.08)
+
+
 def test_intervals_are_those_of_dense_draws_of_the_posterior(monkeypatch):
-    monkeypatch.setattr(propagation, "_WIDENING", 1.0)
+    monkeypatch.setattr(statistics, "_WIDENING", 1.0)
     monkeypatch.setattr(emulator, "VALUES_PER_CHUNK", 50_000)
     x = torch.tensor(stats.qmc.Sobol(2, seed=0).random(512))
     draws = rough().posterior(with_level(x, 1)).rsample(torch.Size([2000]))[..., 0].detach()
