@@ -19,7 +19,7 @@ from benchmarks.peers import ours
 from benchmarks.regression.case import Case, generator_for
 from benchmarks.timing import fastest, use_one_thread
 from gpytorch_ar1.data.rows import Observations
-from gpytorch_ar1.inference.outliers import find_outliers
+from gpytorch_ar1.diagnostics.crashes import find_crashes
 
 _CODES = (-999.0, 0.0, 1e30)
 
@@ -30,7 +30,7 @@ def observations(X: np.ndarray, y: np.ndarray) -> Observations:
 
 
 def named(X: np.ndarray, y: np.ndarray) -> set[int]:
-    return {outlier.index for outlier in find_outliers(observations(X, y))}
+    return {outlier.index for outlier in find_crashes(observations(X, y))}
 
 
 def report_detection(cases: list[Case], repeats: int) -> None:
@@ -56,7 +56,7 @@ def report_time(cases: list[Case]) -> None:
     times = []
     for case in cases:
         data = observations(case.X, case.Y[:, 0])
-        times.append(fastest(partial(find_outliers, data), partial(ours, case.X, case.Y, case.is_noisy), repeats=2))
+        times.append(fastest(partial(find_crashes, data), partial(ours, case.X, case.Y, case.is_noisy), repeats=2))
     search, fit = np.transpose(times)
     print(f"\nThe search takes {np.mean(search / fit):.1%} of a fit on average, and {max(search / fit):.1%} at most.")
 

@@ -22,9 +22,10 @@ from benchmarks.peers import PEERS, ours
 from benchmarks.timing import fastest, timed, use_one_thread
 from gpytorch_ar1 import AR1LinearOperator, AR1MultiFidelityGP, LevelSpec, fit_ar1
 from gpytorch_ar1.fitting.objective import LevelObjective
-from gpytorch_ar1.fitting.search import Search
+from gpytorch_ar1.fitting.search import LevelSearch
 from gpytorch_ar1.inference.recursion import support_at
-from gpytorch_ar1.levels.form import Family
+from gpytorch_ar1.kernels.terms import Needs
+from gpytorch_ar1.levels.space import CandidateModel
 from gpytorch_ar1.levels.structures import LINEAR
 
 RIVALS = ("smt_mfk", "emukit", "botorch_mf")
@@ -53,14 +54,14 @@ def large_fit(patience: float) -> None:
 @torch.no_grad()
 def likelihood() -> None:
     hierarchy = AR1MultiFidelityGP(*table((2000,))).hierarchies[0]
-    rows, posterior = hierarchy.rows[0], hierarchy.posteriors()[0]
-    search = Search(hierarchy.levels[0], posterior.prior, (), support_at(rows.x, (), frozenset()), rows, "map")
+    rows, posterior = hierarchy.rows[0], hierarchy.level_posteriors()[0]
+    search = LevelSearch(
+        hierarchy.levels[0].read(), posterior.prior, (), support_at(rows.x, (), Needs.NOTHING), rows, "map"
+    )
     matrix = posterior.factor @ posterior.factor.T
     for kernel in ("matern52", "rbf"):
-        start = search.candidates([Family(LINEAR, kernel, False)])
-        evaluate = partial(
-            LevelObjective("map", search.outline, search.packing, search.problem, start, False), start.points
-        )
+        start = search.candidates([CandidateModel(LINEAR, kernel, False)])
+        evaluate = partial(LevelObjective("map", search.shape, search.packing, search.data, start, False), start.points)
         times = fastest(evaluate, lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix)))
         report(f"likelihood and gradient ({kernel}) over cholesky + cholesky_inverse, 2,000 rows", *times)
 
@@ -86,8 +87,8 @@ def prediction() -> None:
     x = points(10_000)
     for sizes in ((100, 20), (300, 60)):
         X, Y = table(sizes)
-        snapshots = [fit(X, Y, False) for fit in (ours, *(PEERS[name] for name in RIVALS))]
-        own, *others = fastest(*(partial(predict, x) for predict in snapshots), repeats=3)
+        predictors = [fit(X, Y, False) for fit in (ours, *(PEERS[name] for name in RIVALS))]
+        own, *others = fastest(*(partial(predict, x) for predict in predictors), repeats=3)
         report(f"10,000 means and variances, {sizes}: {RIVALS[int(np.argmin(others))]} over ours", min(others), own)
 
 

@@ -15,27 +15,27 @@ from torch.linalg import vecdot
 from gpytorch_ar1.data.frames import as_frame, as_mapping
 from gpytorch_ar1.data.tensors import as_float_tensor, map_tensors
 from gpytorch_ar1.inference.hierarchy import Hierarchy
-from gpytorch_ar1.inference.recursion import follow, level_weight
-from gpytorch_ar1.inference.student_chain import Chain, Link, student_factor
-from gpytorch_ar1.inference.track import squared_norm
+from gpytorch_ar1.inference.recursion import level_weight, run_recursion
+from gpytorch_ar1.inference.state import squared_norm
+from gpytorch_ar1.inference.student_chain import StudentChain, StudentConditional, student_factor
 from gpytorch_ar1.linalg.regression import safe_cholesky, solve_lower
 
 
 class StudentPredictive:
-    """One output's chain of Student-t laws at ``batch_shape x q`` queries.
+    """One output's chain of Student-t distributions at ``batch_shape x q`` queries.
 
-    The links come from the Gaussian posterior at the estimates, by regressing each level on the one below.
-    On a nested noise-free design that gives the paper's conditional laws exactly. Under a ``power`` the chain is
+    The conditionals come from the Gaussian posterior at the estimates, by regressing each level on the one below.
+    On a nested noise-free design that gives the paper's distributions exactly. Under a ``power`` the chain is
     that of the powered output, and `in_own_units` maps its values back.
     """
 
     def __init__(self, hierarchy: Hierarchy, x: Tensor, position: Tensor) -> None:
-        self.posteriors, self.x = hierarchy.posteriors(integrated=True), hierarchy.box.to_unit(x)
+        self.posteriors, self.x = hierarchy.level_posteriors(integrated=True), hierarchy.box.to_unit(x)
         self.power = hierarchy.power
         self.positions = [position.clamp_max(level) for level in range(math.ceil(position.detach().max()) + 1)]
-        self.tracks = [follow(self.posteriors, self.x, position) for position in self.positions]
-        self.mean = self.tracks[-1].mean
-        self.weights = [level_weight(position, level) for level in range(len(self.tracks))]
+        self.states = [run_recursion(self.posteriors, self.x, position) for position in self.positions]
+        self.mean = self.states[-1].mean
+        self.weights = [level_weight(position, level) for level in range(len(self.states))]
 
         self.degrees_of_freedom: list[float] = []
         self.gains: list[float] = []
@@ -46,66 +46,68 @@ class StudentPredictive:
             # The Student-t's scale uses Q/ν where the Gaussian uses the fitted σ².
             ratio = rate / shape / float(posterior.prior.kernel.variance)
             self.gains.append(1.0 if is_given else math.sqrt(max(ratio, 1e-12)))
-        variances = [track.variance() for track in self.tracks]
-        regressions = [self._regress(level, variances) for level in range(len(self.tracks))]
+        variances = [state.variance() for state in self.states]
+        regressions = [self._regress(level, variances) for level in range(len(self.states))]
         self.slopes, self.residuals, self.rho_roots = zip(*regressions, strict=True)
-        self.links = self._links()
+        self.conditionals = self._conditionals()
 
     def in_own_units(self, z: Tensor) -> Tensor:
-        return z if self.power is None else self.power.invert(z)[0]
+        return self.power.invert(z)[0]
 
     def density(self, y: Tensor) -> Tensor:
         """At ``… x batch_shape x q`` values of the output."""
         mean = self.mean.detach().expand_as(y).reshape(-1, self.mean.numel())
         with torch.enable_grad():
             values = y.reshape(mean.shape).clone().requires_grad_()
-            deviation = (values if self.power is None else self.power(values)) - mean
+            deviation = self.power(values) - mean
             (slope,) = torch.autograd.grad(self.chain.cdf(deviation.T).sum(), values)
         return slope.clamp_min(0).reshape(y.shape)
 
     def _regress(self, level: int, variances: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The slope on the level below, the variance that remains, and a root of the slope's variance."""
-        posterior, track, weight = self.posteriors[level], self.tracks[level], self.weights[level]
-        terms, prior = track.terms[level], posterior.prior
+        posterior, state, weight = self.posteriors[level], self.states[level], self.weights[level]
+        roots, prior = state.roots[level], posterior.prior
         if not level:
-            return torch.zeros_like(track.mean), variances[0], torch.zeros_like(terms.restored)
-        covariance = track.pointwise_covariance(self.tracks[level - 1])
+            return torch.zeros_like(state.mean), variances[0], torch.zeros_like(roots.restored)
+        covariance = state.pointwise_covariance(self.states[level - 1])
         slope = torch.where(weight > 0, covariance / variances[level - 1], 1.0)
         residual = (variances[level] - slope * covariance).maximum(1e-14 * variances[level])
         scale_rows = posterior.restoring_basis[prior.num_trend :]
         scale_basis = prior.scale(self.x.flatten(0, -2))[:, : len(scale_rows)].unflatten(0, self.x.shape[:-1])
         # Where the level's own rows have loosened its tie to the level below, ρ's uncertainty matters less.
-        tie = (slope / torch.where(terms.scale == 0, 1.0, terms.scale)).clamp(0, 1)
+        tie = (slope / torch.where(roots.scale == 0, 1.0, roots.scale)).clamp(0, 1)
         return slope, residual, (tie * weight)[..., None] * (scale_basis @ scale_rows)
 
-    def _links(self) -> list[Link]:
-        links = []
+    def _conditionals(self) -> list[StudentConditional]:
+        conditionals = []
         for level, (slope, residual, rho_root) in enumerate(
             zip(self.slopes, self.residuals, self.rho_roots, strict=True)
         ):
             growth = (squared_norm(rho_root) + 1e-300).sqrt()
-            shift = vecdot(self.tracks[level].terms[level].restored, rho_root) / growth
+            shift = vecdot(self.states[level].roots[level].restored, rho_root) / growth
             shift = shift.clamp(-(1 - 1e-9) * residual.sqrt(), (1 - 1e-9) * residual.sqrt())
             own = (residual - shift.square()).sqrt()
             own, shift, growth = (self.gains[level] * field.flatten() for field in (own, shift, growth))
-            links.append(Link(slope.flatten(), own, shift, growth, self.degrees_of_freedom[level]))
-        return links
+            conditionals.append(StudentConditional(slope.flatten(), own, shift, growth, self.degrees_of_freedom[level]))
+        return conditionals
 
     def variance(self) -> Tensor:
         variance = torch.zeros_like(self.mean).flatten()
         is_infinite = torch.zeros_like(self.mean, dtype=torch.bool)
-        for link, weight in zip(self.links, self.weights, strict=True):
-            is_heavy = link.degrees_of_freedom <= 2
+        for conditional, weight in zip(self.conditionals, self.weights, strict=True):
+            is_heavy = conditional.degrees_of_freedom <= 2
             is_infinite |= is_heavy & (weight > 0)
-            student_variance = 1.0 if is_heavy else 1 / (1 - 2 / link.degrees_of_freedom)
-            squared_scale = link.own.square() + link.shift.square() + link.growth.square() * variance
-            variance = link.slope.square() * variance + student_variance * squared_scale
-        gain = 1.0 if self.power is None else self.power.invert(self.mean)[1]
+            student_variance = 1.0 if is_heavy else 1 / (1 - 2 / conditional.degrees_of_freedom)
+            squared_scale = (
+                conditional.own.square() + conditional.shift.square() + conditional.growth.square() * variance
+            )
+            variance = conditional.slope.square() * variance + student_variance * squared_scale
+        gain = self.power.invert(self.mean)[1]
         return (gain**2 * variance.view_as(self.mean)).masked_fill(is_infinite, math.inf)
 
     @cached_property
-    def chain(self) -> Chain:
-        return Chain([map_tensors(link, Tensor.detach) for link in self.links])
+    def chain(self) -> StudentChain:
+        return StudentChain([map_tensors(conditional, Tensor.detach) for conditional in self.conditionals])
 
     @property
     def num_base_samples(self) -> int:
@@ -114,8 +116,8 @@ class StudentPredictive:
 
     def sample(self, base_samples: Tensor) -> Tensor:
         """Joint draws from ``… x batch_shape x num_base_samples`` standard normals."""
-        size, count = self.mean.shape[-1], len(self.tracks)
-        joint = follow(self.posteriors, torch.cat([self.x] * count, -2), torch.cat(self.positions, -1))
+        size, count = self.mean.shape[-1], len(self.states)
+        joint = run_recursion(self.posteriors, torch.cat([self.x] * count, -2), torch.cat(self.positions, -1))
         factor, _ = safe_cholesky(joint.joint_covariance(), joint.prior_variance())
         sizes = [size] * count + [1] * count + [root.shape[-1] for root in self.rho_roots]
         parts = base_samples.split(sizes, -1)
@@ -130,7 +132,7 @@ class StudentPredictive:
             block = factor[..., level * size : (level + 1) * size, : (level + 1) * size]
             if level:
                 errors = _coefficient_errors(
-                    block[..., -size:], self.tracks[level].terms[level].restored, normals, rest
+                    block[..., -size:], self.states[level].roots[level].restored, normals, rest
                 )
                 product_term = (
                     self.slopes[level] * product_term + sigma * _apply(self.rho_roots[level], errors) * deviation
@@ -155,7 +157,7 @@ def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 
 class BayesianPosterior(Posterior):
-    """The predictive law with coefficients, ρ and variances integrated out, of shape ``batch_shape x q x m``.
+    """The predictive distribution with coefficients, ρ and variances integrated out, of shape ``batch_shape x q x m``.
 
     Moments and samples are differentiable in ``X``; quantiles and densities are pointwise and are not. Under a power of
     the output, quantiles, densities and samples are mapped back exactly; ``mean`` is then the median, and ``variance``
@@ -175,7 +177,7 @@ class BayesianPosterior(Posterior):
 
     @property
     def mean(self) -> Tensor:
-        """The mean; where a level has one degree of freedom and no mean exists, the centre of the law."""
+        """The mean; where a level has one degree of freedom and no mean exists, the centre of the distribution."""
         return self._stack([output.in_own_units(output.mean) for output in self._outputs])
 
     @property

@@ -12,10 +12,12 @@ from gpytorch_ar1.data.export import make_frame
 from gpytorch_ar1.data.names import Names
 from gpytorch_ar1.inference.hierarchy import Hierarchy
 from gpytorch_ar1.inference.slopes import link_slopes
-from gpytorch_ar1.levels.correlations import Stationary
-from gpytorch_ar1.levels.kernel import LevelKernel
+from gpytorch_ar1.kernels.kernel import LevelKernel
+from gpytorch_ar1.kernels.stationary import Stationary
+from gpytorch_ar1.kernels.terms import POLYNOMIALS
 from gpytorch_ar1.levels.module import Level
-from gpytorch_ar1.levels.parts import POLYNOMIALS
+from gpytorch_ar1.levels.noise import estimates_noise
+from gpytorch_ar1.levels.parameters import lengthscale_owner
 from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.levels.structures import STRUCTURES
 from gpytorch_ar1.prediction import upper_tail
@@ -27,7 +29,7 @@ _MOST_ROWS_FOR_SLOPE = 2000
 
 @dataclass(frozen=True)
 class LevelEstimate:
-    """One level's parameters, unwidened and in the user's units. Tensors are float64.
+    """One level's parameters, without the variance inflation and in the user's units. Tensors are float64.
 
     Under a power of the output, ``trend`` is in the powered units, and each variance is that at a typical row.
 
@@ -83,10 +85,10 @@ class LevelEstimate:
         return mean - reach, mean + reach
 
     def variance_interval(self, probability: float = 0.95) -> tuple[float, float]:
-        """The ends of the credible interval of σ², under the inverse gamma law of ``shape`` and ``rate``.
+        """The ends of the credible interval of σ², under the inverse gamma distribution of ``shape`` and ``rate``.
 
-        That law knows neither the fit's priors nor variance that comes from the level below. Where those put the
-        estimate outside the 95 % interval, all intervals from 95 % up are stretched to it.
+        That distribution knows neither the fit's priors nor variance that comes from the level below. Where those put
+        the estimate outside the 95 % interval, all intervals from 95 % up are stretched to it.
         """
         tail = upper_tail(probability)
         if self._spec.variance is not None:
@@ -171,23 +173,27 @@ def estimate_levels(hierarchy: Hierarchy, names: Names, output: int) -> list[Lev
 
 @torch.no_grad()
 def _estimate(hierarchy: Hierarchy, level: Level, names: Names, output: int) -> LevelEstimate:
-    posteriors, rows, power = hierarchy.posteriors()[: level.index + 1], hierarchy.rows[level.index], hierarchy.power
+    posteriors, rows, power = (
+        hierarchy.level_posteriors()[: level.index + 1],
+        hierarchy.rows[level.index],
+        hierarchy.power,
+    )
     posterior = posteriors[-1]
     prior, kernel = posterior.prior, posterior.prior.kernel
     matrix, shift = prior.to_user()
-    scale, trend = (matrix @ posterior.coefficients + shift).split([level.num_scale, level.num_trend])
-    root = matrix[:, : prior.num_free] @ posterior.evidence.covariance_root
-    if level.num_scale == 1 and not callable(level.spec.scale) and (kernel.is_curved or power is not None):
+    scale, trend = (matrix @ posterior.coefficients + shift).split([level.space.num_scale, level.space.num_trend])
+    root = matrix[:, : prior.num_free] @ posterior.regression.covariance_root
+    if level.space.num_scale == 1 and not callable(level.spec.scale) and (kernel.is_curved or not power.is_identity):
         x = rows.x[:: len(rows) // _MOST_ROWS_FOR_SLOPE + 1] if len(rows) else rows.x.new_zeros(1, rows.x.shape[-1])
         slopes, deviations = link_slopes(posteriors, power, x)
         scale = slopes.mean()[None]
         root[0] *= deviations.mean() / root[0].norm().clamp_min(1e-300)
-    unit = 1.0 if power is None else float(power.invert(rows.y if len(rows) else prior.offset)[1].square().mean())
-    noise = unit * float(prior.noise)
-    if power is not None and len(rows) and not level.estimates_noise(rows):
+    unit = float(power.invert(rows.y if len(rows) else prior.offset)[1].square().mean())
+    noise = unit * float(prior.noise.variance)
+    if not power.is_identity and len(rows) and not estimates_noise(level.spec, rows):
         noise = float((rows.noise * power.invert(rows.y)[1].square()).mean())
     shape, rate = posterior.variance_posterior()
-    totals = {term.part.name: float(term.total) for term in (*kernel.linear, *kernel.others)}
+    totals = {term.kind.name: float(term.total) for term in (*kernel.linear, *kernel.others)}
     trend_variances = [totals.get(name, 0.0) for name in POLYNOMIALS if level.spec.trend == "auto"]
     stationary = kernel.stationary
     return LevelEstimate(
@@ -195,7 +201,7 @@ def _estimate(hierarchy: Hierarchy, level: Level, names: Names, output: int) -> 
         level=names.levels[level.index],
         num_rows=len(rows),
         kernel=stationary.names[kernel.main] if isinstance(stationary, Stationary) else type(stationary).__name__,
-        lengthscale=_lengthscale(level, kernel, hierarchy.width),
+        lengthscale=_lengthscale(level, kernel, hierarchy.box.width),
         variance=unit * float(kernel.variance),
         noise=noise,
         scale=scale,
@@ -204,28 +210,31 @@ def _estimate(hierarchy: Hierarchy, level: Level, names: Names, output: int) -> 
         shape=shape,
         rate=unit * rate,
         trend_variances=unit * trend.new_tensor(trend_variances),
-        jitter=unit * float(posterior.evidence.jitter),
+        jitter=unit * float(posterior.regression.jitter),
         _spec=level.spec,
         _inputs=names.inputs,
         link=_link_weights(level) if level.index else {},
-        output_power=1.0 if power is None else power.exponent,
-        _logarithms=tuple(name for name, ratio in zip(names.inputs, level.log_ratio, strict=False) if ratio),
+        output_power=power.exponent,
+        _logarithms=tuple(
+            name for name, ratio in zip(names.inputs, level.scaling.read().log_ratio, strict=False) if ratio
+        ),
     )
 
 
 def _link_weights(level: Level) -> dict[str, float]:
     weights: dict[str, float] = {}
-    for family, weight in level.candidates():
-        weights[family.structure.name] = weights.get(family.structure.name, 0.0) + weight
+    for candidate, weight in level.read().weights.items():
+        weights[candidate.structure.name] = weights.get(candidate.structure.name, 0.0) + weight
     return dict(sorted(weights.items(), key=lambda pair: -pair[1]))
 
 
 def _lengthscale(level: Level, kernel: LevelKernel, width: Tensor) -> Tensor | None:
+    ignores = level.scaling.read().ignores
     if isinstance(kernel.stationary, Stationary):
         unit = width / kernel.view.midpoint_slopes()
         unit[list(kernel.view.categories)] = 1.0
-        return (unit / kernel.stationary.inverse_lengthscale[kernel.main]).masked_fill(level.ignores, math.inf)
-    owner = level.kernel_with_lengthscale()
+        return (unit / kernel.stationary.inverse_lengthscale[kernel.main]).masked_fill(ignores, math.inf)
+    owner = lengthscale_owner(level.kernel)
     if owner is None or any(getattr(part, "active_dims", None) is not None for part in kernel.stationary.modules()):
         return None
-    return (owner.lengthscale.flatten() * width).masked_fill(level.ignores, math.inf)
+    return (owner.lengthscale.flatten() * width).masked_fill(ignores, math.inf)

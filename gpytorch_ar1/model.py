@@ -1,44 +1,75 @@
 """The model that users build, and what they ask of it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+import copy
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any, Self
 
+import gpytorch
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.utils import fantasize as fantasize_flag
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from gpytorch_ar1.bayesian import BayesianPosterior, StudentPredictive
-from gpytorch_ar1.data.frames import Frame, as_frame
+from gpytorch_ar1.data.dataset import Dataset, as_list
+from gpytorch_ar1.data.frames import Frame
 from gpytorch_ar1.data.layouts import LongForm, from_level_tables, from_one_frame
-from gpytorch_ar1.data.training import Arguments, TrainingData
-from gpytorch_ar1.errors import name_rows, rows_labelled
+from gpytorch_ar1.data.names import Names, index_of
+from gpytorch_ar1.data.rows import Observations
+from gpytorch_ar1.data.tables import check_device, check_finite
+from gpytorch_ar1.data.tensors import map_tensors
+from gpytorch_ar1.diagnostics.advice import Advisor
+from gpytorch_ar1.diagnostics.crash_report import report_crashes
+from gpytorch_ar1.errors import rows_labelled
 from gpytorch_ar1.estimates import Estimates, estimate_levels
-from gpytorch_ar1.interface.advice import Advisor
-from gpytorch_ar1.interface.botorch_model import AR1Base
-from gpytorch_ar1.interface.crashes import review_crashes
+from gpytorch_ar1.inference.hierarchy import Hierarchy
+from gpytorch_ar1.inference.migration import upgrade_field
+from gpytorch_ar1.inference.moments import Queries
+from gpytorch_ar1.interface import saving, storage
 from gpytorch_ar1.interface.fit import fit_as_asked
-from gpytorch_ar1.interface.options import Options, level_column
-from gpytorch_ar1.interface.paths import SamplePaths
-from gpytorch_ar1.interface.saving import Saving
-from gpytorch_ar1.interface.summary import summarize, transformed_units
-from gpytorch_ar1.interface.transforms import Transforms, transformed_outputs, untransformed_outputs
+from gpytorch_ar1.interface.new_rows import checked_rows, read_added_rows, read_replacement
+from gpytorch_ar1.interface.options import ModelOptions, level_column
+from gpytorch_ar1.interface.paths import SamplePaths, draw_matheron_paths
+from gpytorch_ar1.interface.preprocessing import Preprocessor, stand_in
+from gpytorch_ar1.interface.priors import prior_distribution, prior_moments
+from gpytorch_ar1.interface.summary import summarize
 from gpytorch_ar1.levels.spec import LevelSpec
+from gpytorch_ar1.linalg.distributions import AR1Normal, Moments
+from gpytorch_ar1.linalg.likelihood import AR1Likelihood
 from gpytorch_ar1.prediction import Prediction, predict_pointwise, predict_scale
+from gpytorch_ar1.sampling.outputs import ModelPaths
 from gpytorch_ar1.sensitivity import SobolIndices, sobol_indices
 from gpytorch_ar1.uncertainty.calibration import Calibration
-from gpytorch_ar1.uncertainty.emulator import Emulator
+from gpytorch_ar1.uncertainty.emulator import Emulator, check_count
 from gpytorch_ar1.uncertainty.propagation import Propagation
-from gpytorch_ar1.validation import TABLES, CrossValidation, cross_validate, of_field
+from gpytorch_ar1.validation import TABLES, CrossValidation, cross_validate
 
 
-class AR1MultiFidelityGP(AR1Base, Saving):
+@dataclass(frozen=True)
+class _Fantasy:
+    """The posteriors given a batch of imagined rows, and those rows."""
+
+    posteriors: tuple[Any, ...]
+    batch_shape: torch.Size
+    additions: tuple[Dataset, ...]
+
+
+class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # type: ignore[misc]
     """The autoregressive multi-fidelity Gaussian process ``Z_t(x) = ρ_t(x) Z_{t-1}(x) + δ_t(x)``.
 
-    It is exact on any design, nested or not, noisy or not (Kennedy and O'Hagan, 2000; Le Gratiet, 2013).
+    The design may be nested or not, and noisy or not (Kennedy and O'Hagan, 2000; Le Gratiet, 2013). Under a linear link
+    the posterior is exact. Under a curved link, the uncertainty of a level passes to the next to first order.
 
     Args:
         train_X: ``n x (d+1)``: the inputs in raw units and a level column, with rows in any order. Batch
@@ -68,6 +99,9 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         >>> lower, upper = model.predict(x).interval(0.95)
     """
 
+    preprocessor: Preprocessor
+    _supports_batched_models = False
+
     def __init__(
         self,
         train_X: Any,
@@ -88,20 +122,29 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         **botorch_options: Any,
     ) -> None:
         advisor, column = Advisor(bool(warn)), level_column(fidelity_feature, data_fidelities, botorch_options)
-        given = Arguments.read(train_X, train_Y, train_Yvar, column, fidelities, categorical, advisor.note)
-        options = Options.read(levels, len(given.schema.column.values), output_power, components, max_exact_rows)
-        X, Y, Yvar = given.X.double(), given.Y.double(), given.Yvar
-        transforms = Transforms.read(input_transform, outcome_transform, X, Y)
-        if "outcome_transform" in transforms.applied:
-            with rows_labelled(given.labels):
-                Y, Yvar = transformed_outputs(transforms.applied["outcome_transform"].train(), X, Y, Yvar)
-        data = TrainingData.of(X, Y, Yvar)
-        super().__init__(data, given.X.dtype, given.schema, options, transforms, advisor, given.labels)
-        self.train()
+        dataset = Dataset.read(train_X, train_Y, train_Yvar, column, fidelities, categorical, advisor.note)
+        options = ModelOptions.read(levels, len(dataset.schema.column.values), output_power, components, max_exact_rows)
+        preprocessor = Preprocessor.read(dataset, input_transform, outcome_transform)
+        if preprocessor.outcome_transform is not None:
+            preprocessor.outcome_transform.train()
+            with rows_labelled(dataset.labels):
+                Y, Yvar = preprocessor.transform_outputs(
+                    dataset.X, dataset.Y, dataset.Yvar if dataset.has_noise else None
+                )
+            dataset = dataset.with_rows(dataset.X, Y, Yvar, dataset.labels)
+        self._assemble(dataset, options, preprocessor, advisor)
         advisor.review_design(self.hierarchies[0], self.names.levels)
 
-    def __repr__(self) -> str:
-        return summarize(self)
+    def _assemble(self, dataset: Dataset, options: ModelOptions, preprocessor: Preprocessor, advisor: Advisor) -> None:
+        super().__init__()
+        self.dataset, self.options, self.advisor = dataset, options, advisor
+        self._fantasy: _Fantasy | None = None
+        self._use_preprocessor(preprocessor)
+        self.likelihood = AR1Likelihood(self._training_noise)
+        with rows_labelled(dataset.labels):
+            self.outputs = options.build_outputs(dataset, preprocessor, advisor.note)
+        self.register_load_state_dict_post_hook(AR1MultiFidelityGP._follow_loaded_state)
+        self.train()
 
     @classmethod
     def from_levels(
@@ -172,6 +215,72 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         columns = {"data_fidelities": fidelity_features, "categorical": categorical_features}
         return super().construct_inputs(training_data) | {name: at for name, at in columns.items() if at} | options
 
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        levels: LevelSpec | Sequence[LevelSpec] | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+    ) -> Self:
+        """Read a model that `save` wrote, onto the CPU. Load only files that you trust.
+
+        Custom kernels and basis functions are passed again in ``levels``, and nonlinear transforms in their
+        arguments. Their parameters, and all other settings, come from the file.
+        """
+        content = saving.read_content(path)
+        dataset, advisor, model = saving.decode_dataset(content), Advisor(content["warn"]), cls.__new__(cls)
+        preprocessor = saving.decode_preprocessor(content, dataset, input_transform, outcome_transform, advisor.note)
+        model._assemble(dataset, saving.decode_options(content, levels), preprocessor, advisor)
+        try:
+            model.load_state_dict(content["state"])
+        except RuntimeError as error:
+            raise ValueError(
+                f"The kernels, bases or transforms passed to load differ from those saved in {path}. "
+                f"Pass the same ones. {error}"
+            ) from error
+        model.outputs.restore_extras(content)
+        model.outputs.mark_fitted(not content["is_unfitted"])
+        return model.eval()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the data, settings and parameters to one file, atomically."""
+        self._refuse_fantasy()
+        content = saving.encode(self.dataset, self.options, self.preprocessor, self.outputs)
+        storage.write(path, content | {"warn": self.advisor.is_enabled, "state": self.state_dict()})
+
+    def __repr__(self) -> str:
+        fantasies = None if self._fantasy is None else self._fantasy.batch_shape
+        return summarize(type(self).__name__, self.dataset, self.preprocessor, self.outputs, fantasies)
+
+    @property
+    def names(self) -> Names:
+        """What the inputs, outputs and levels are called."""
+        return self.dataset.schema.names
+
+    @property
+    def categories(self) -> dict[str, dict[str, int]]:
+        """For each categorical input, the code that stands for each of its categories in a tensor."""
+        return {self.names.inputs[index]: dict(known.codes) for index, known in self.dataset.schema.categories.items()}
+
+    @property
+    def fidelities(self) -> list[float]:
+        """The values of the level column, cheapest first."""
+        return list(self.dataset.schema.column.values)
+
+    @property
+    def fidelity_feature(self) -> int:
+        """The index of the level column in ``X``."""
+        return self.dataset.schema.column.index
+
+    @property
+    def hierarchies(self) -> list[Hierarchy]:
+        """Each output's levels."""
+        self._refuse_fantasy()
+        return self.outputs.hierarchies
+
+    # Predictions and checks.
+
     def predict(self, x: Any, level: int | str = -1, *, observation_noise: bool = False) -> Prediction:
         """The mean and standard deviation at each point, in bounded memory however many there are.
 
@@ -180,15 +289,48 @@ class AR1MultiFidelityGP(AR1Base, Saving):
             level: The level's index or name. By default the target.
             observation_noise: Whether to predict a noisy run rather than the underlying function.
         """
-        x, index, labels = self._read_inputs(x, level)
-        X = self._column.insert(x.double(), index)
+        x, index, labels = self.dataset.read_points(x, level, self.advisor.note)
+        X, wanted = self.dataset.schema.column.insert(x.double(), index), range(self.num_outputs)
         queries = replace(self._queries(X, is_training_data=True), dtype=x.dtype)
-        moments = self._moments(queries, range(self.num_outputs), observation_noise, is_pointwise=True)
-        powers = [snapshot.power for snapshot in self._snapshots()] if self.field is None else [None] * self.num_outputs
-        prediction = predict_pointwise(moments, powers)
-        if "outcome_transform" in self._transforms():
-            prediction = prediction.through(partial(untransformed_outputs, self.outcome_transform, X))
+        added = self.preprocessor.read_added_noise(observation_noise, wanted, self.dataset, self.advisor.note)
+        prediction = predict_pointwise(
+            self.outputs.moments(self._posteriors(), queries, wanted, added, True), len(wanted)
+        )
+        if self.preprocessor.outcome_transform is not None:
+            prediction = prediction.through(partial(self.preprocessor.untransform_outputs, X))
         return prediction.named(self.names.outputs, labels)
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The joint Gaussian posterior, differentiable in ``X``; under GPyTorch's ``prior_mode``, the prior.
+
+        Unless ``X`` needs gradients, its ``mean`` and ``variance`` take bounded memory however many points there are.
+
+        Args:
+            X: ``batch_shape x q x (d+1)``, with the level column. Levels may be mixed.
+            output_indices: The outputs wanted, by index or by name; by default all.
+            observation_noise: True adds each level's noise; a ``batch_shape x q x m`` tensor adds those variances.
+            posterior_transform: Applied to the result.
+        """
+        if self.training:
+            self.eval()
+        chosen = [index_of(key, self.names.outputs, "output_indices") for key in as_list(output_indices)]
+        X, wanted = self.preprocessor.read_query(X, self.dataset, self.advisor.note), chosen or range(self.num_outputs)
+        added = self.preprocessor.read_added_noise(observation_noise, wanted, self.dataset, self.advisor.note)
+        if gpytorch.settings.prior_mode.on():
+            moments: Moments = prior_moments(self.forward(X), self.num_outputs, wanted, added, X.dtype)
+        else:
+            moments = self.outputs.moments(self._posteriors(), self._queries(X), wanted, added, False)
+        distribution = AR1Normal if len(wanted) == 1 else self.outputs.joint_distribution
+        posterior: Posterior = GPyTorchPosterior(distribution.of(moments))
+        if (transform := self.preprocessor.outcome_transform) is not None:
+            posterior = (transform.subset_output(chosen) if chosen else transform).untransform_posterior(posterior, X=X)
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
     def predict_scale(self, x: Any, level: int | str = -1) -> Prediction:
         """The slope of this level in the one below, with its uncertainty: ρ(x) under a linear link.
@@ -196,12 +338,12 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         Arguments as in `predict`. Under an outcome transform it is the slope between the transformed outputs.
         """
         self._refuse_batch("predict_scale")
-        self._refuse_field("predict_scale", "Each component has its own ρ: see estimates().")
-        x, index, labels = self._read_inputs(x, level)
+        self.outputs.require_independent("predict_scale", "Each component has its own ρ: see estimates().")
+        x, index, labels = self.dataset.read_points(x, level, self.advisor.note)
         if not index:
             raise ValueError("The cheapest level has no level below it, and so no ρ. Ask for a higher one.")
-        inputs = self._inputs(self._column.insert(x.double(), index), is_training_data=True)
-        return predict_scale(self._snapshots(), inputs, index, x.dtype).named(self.names.outputs, labels)
+        inputs = self.preprocessor.inputs(self.dataset.schema.column.insert(x.double(), index))
+        return predict_scale(self._posteriors(), inputs, index, x.dtype).named(self.names.outputs, labels)
 
     def estimates(self) -> Estimates:
         """One `LevelEstimate` per level, in the data's units; with several outputs, output after output.
@@ -210,30 +352,29 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         """
         self._refuse_batch("estimates")
         self._review_unfitted()
-        outputs = self.names.outputs if self.field is None else self.field.names
-        names = replace(self.names, inputs=self._input_map.names(self._schema), outputs=outputs)
+        names = replace(self.names, inputs=self._input_names(), outputs=self.outputs.names(self.names.outputs))
         parts = (estimate_levels(hierarchy, names, output) for output, hierarchy in enumerate(self.hierarchies))
         estimates = Estimates(estimate for part in parts for estimate in part)
-        units = [transformed_units(self, name) for name in self._transforms()]
+        units = [self.preprocessor.units(name) for name in self.preprocessor.transforms]
         estimates.notes = (
-            *(["The model is not fitted: these are starting values."] if self._is_unfitted() else []),
+            *(["The model is not fitted: these are starting values."] if self.outputs.is_unfitted() else []),
             *(f"The figures are {own}." for own in units),
         )
         estimates.units = ", and ".join(units)
         return estimates
 
     def bayesian_posterior(self, X: Any) -> BayesianPosterior:
-        """The predictive law at ``batch_shape x q x (d+1)`` points, with coefficients, ρ and variances integrated out.
+        """The predictive at ``batch_shape x q x (d+1)`` points, with coefficients, ρ and variances integrated out.
 
         Given the length-scales it is exact on nested, noise-free designs, and an approximation on others.
         """
         self._refuse_batch("bayesian_posterior")
-        self._refuse_field("bayesian_posterior", "Use posterior or predict.")
+        self.outputs.require_independent("bayesian_posterior", "Use posterior or predict.")
         self._review_unfitted()
-        if "outcome_transform" in self._transforms():
+        if self.preprocessor.outcome_transform is not None:
             raise ValueError("bayesian_posterior does not undo an outcome transform. Transform train_Y yourself.")
-        X = self._read_query(X)
-        x, position = self._query(X)
+        X = self.preprocessor.read_query(X, self.dataset, self.advisor.note)
+        x, position = self.preprocessor.locate(X, False, self.advisor.note)
         outputs = [StudentPredictive(hierarchy, x, position) for hierarchy in self.hierarchies]
         return BayesianPosterior(outputs, X.dtype, self.names.outputs)
 
@@ -250,18 +391,24 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         """
         self._refuse_batch("cross_validate")
         self._review_unfitted()
-        review_crashes(self)
-        result = cross_validate(self.hierarchies, self._modelled(self._data), folds, all_levels, seed)
-        if self.field is None:
+        self.review_rows()
+        result = cross_validate(self.outputs, folds, all_levels, seed)
+        if self.options.components is None:
             for residuals in result.standardized_residuals.T:
                 self.advisor.review_residuals(residuals[~residuals.isnan()])
             self.advisor.review_scores(dict(zip(self.names.outputs, result.q2.reshape(-1).tolist(), strict=True)))
         else:
-            result = of_field(result, self.field, self._data)
             self.advisor.review_scores({"most outputs": float(result.q2.nanmedian())})
-        result = replace(result, **{name: getattr(result, name).to(self._dtype) for name in TABLES})
-        units = transformed_units(self, "outcome_transform")
-        return replace(result, _outputs=self.names.outputs, _labels=self._labels, _units=units)
+        result = replace(result, **{name: getattr(result, name).to(self.dataset.dtype) for name in TABLES})
+        units = self.preprocessor.units("outcome_transform")
+        return replace(result, _outputs=self.names.outputs, _labels=self.dataset.labels, _units=units)
+
+    def review_rows(self) -> None:
+        """Warn of rows that look like crashed runs. Fits, checks and new rows call this."""
+        if self.advisor.is_enabled and not self.dataset.X.is_meta:
+            self.advisor.given.add("rows")
+            y = self.preprocessor.untransform_outputs(self.dataset.X, self.dataset.Y)
+            report_crashes(self.advisor, self.dataset, replace(self.outputs.data, y=y))
 
     def sample_paths(self, count: int, seed: int = 0) -> SamplePaths:
         """``count`` draws of the posterior, as differentiable functions of ``X`` at any level.
@@ -269,7 +416,15 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         Example:
             >>> values = model.sample_paths(64)(X)  # 64 x q x m
         """
-        return SamplePaths(self, count, seed)
+        check_count("count", count, 1)
+        check_count("seed", seed, 0)
+        if self.batch_shape:
+            raise ValueError(
+                f"The model is a batch of shape {tuple(self.batch_shape)}, and paths are drawn from a single model. "
+                "Condition on one set of observations, or use posterior(X).rsample()."
+            )
+        paths = ModelPaths(self._posteriors(), getattr(self.outputs, "field", None), int(count), seed)
+        return SamplePaths(paths, self.dataset, self.preprocessor, self.advisor)
 
     def sobol(self, bounds: Any = None, *, num_paths: int = 200, num_points: int = 2048, seed: int = 0) -> SobolIndices:
         """The first-order and total Sobol' indices of the target, for independent inputs.
@@ -329,6 +484,135 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         self._refuse_batch("calibrate")
         return Calibration(Emulator(self), x, y, parameters, noise, discrepancy, num_samples, seed)
 
+    # Models with other rows or fewer outputs.
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Self:
+        """A new model that has also seen these rows, by a low-rank update at the present parameters.
+
+        Args:
+            X: ``batch_shape x q x (d+1)``, at any levels.
+            Y: ``fantasy_shape x batch_shape x q x m``. With batch dimensions the result is a fantasy model,
+                which only predicts; without, it is a full model that can be refitted and saved.
+            noise: The rows' noise variances; by default their levels'.
+        """
+        if kwargs:
+            self.advisor.note(f"condition_on_observations has no use for {', '.join(kwargs)}. Leave that out.")
+        return self._conditioned(read_added_rows(self.dataset, self.preprocessor, X, Y, noise, self.advisor.note))
+
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Self:
+        """GPyTorch's form of `condition_on_observations`, which model lists call. It has no output dimension."""
+        X = self._read_rows(inputs[0] if isinstance(inputs, list | tuple) else inputs)
+        return self._conditioned(
+            checked_rows(self.dataset, X, targets[..., None], None if noise is None else noise[..., None])
+        )
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True, *, Yvar: Any = None) -> None:
+        """Replace the training data and keep the parameters, as in GPyTorch. ``strict`` forbids a change of shape."""
+        self._refuse_batch("set_train_data")
+        dataset = read_replacement(self.dataset, self.preprocessor, inputs, targets, Yvar, strict, self.advisor.note)
+        with rows_labelled(dataset.labels):
+            self.outputs.set_data(self._checked_observations(dataset))
+        self.dataset = dataset
+        self._review_new_rows()
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A model of the given outputs alone."""
+        idcs = [index_of(key, self.names.outputs, "idcs") if isinstance(key, str) else key for key in as_list(idcs)]
+        if not len(idcs) or not all(0 <= index < self.num_outputs for index in idcs):
+            raise ValueError(f"idcs={idcs} is not valid. Pass indices below {self.num_outputs}.")
+        dataset = self.dataset.of_outputs(idcs)
+        model = self._copy_with(dataset, self.outputs.subset(idcs, self.preprocessor.observations(dataset)))
+        model._use_preprocessor(model.preprocessor.of_outputs(idcs))
+        if (fantasy := self._fantasy) is not None:
+            posteriors = tuple(fantasy.posteriors[index] for index in idcs)
+            model._fantasy = _Fantasy(
+                posteriors, fantasy.batch_shape, tuple(new.of_outputs(idcs) for new in fantasy.additions)
+            )
+        return model
+
+    def _conditioned(self, new: Dataset) -> Self:
+        is_one_table = not self.batch_shape and new.X.ndim == new.Y.ndim == new.Yvar.ndim == 2
+        if self._fantasy is None and fantasize_flag.off() and is_one_table:
+            dataset = self.dataset.joined(new)
+            self._checked_observations(dataset)
+            model = self._copy_with(dataset, self.outputs.extended(self.preprocessor.observations(new))).eval()
+            model._review_new_rows()
+            return model
+
+        check_finite(new.Y, "A fantasy's Y")
+        x, position = self.preprocessor.locate(new.X, True, self.advisor.note)
+        imagined = Observations(x, position, new.Y, new.Yvar)
+        posteriors = self.outputs.fantasized(self._posteriors(is_answer=False), imagined, fantasize_flag.on())
+        batch_shape = torch.broadcast_shapes(
+            self.batch_shape, *(table.shape[:-2] for table in (new.X, new.Y, new.Yvar))
+        )
+        model = copy.copy(self)
+        model._fantasy = _Fantasy(posteriors, batch_shape, (*(self._fantasy.additions if self._fantasy else ()), new))
+        model.dataset, model.training = replace(self.dataset, schema=new.schema), False
+        return model
+
+    def _copy_with(self, dataset: Dataset, outputs: torch.nn.Module) -> Self:
+        """A model that shares nothing mutable with this one but the advisor."""
+        replaced = [
+            (self.outputs, outputs),
+            (self.dataset, dataset),
+            (self.advisor, self.advisor),
+            (self._fantasy, None),
+        ]
+        return copy.deepcopy(self, {id(old): new for old, new in replaced})
+
+    # What GPyTorch and BoTorch ask of a model.
+
+    @property
+    def num_outputs(self) -> int:
+        return self.dataset.Y.shape[-1]
+
+    @property
+    def _num_outputs(self) -> int:
+        return self.num_outputs
+
+    @property
+    def _supports_cache_root(self) -> bool:
+        """BoTorch's cached Cholesky factors take outputs to be independent."""
+        return self.options.components is None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.dataset.X.shape[:-2] if self._fantasy is None else self._fantasy.batch_shape
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The raw training inputs, level column included."""
+        return (self._all_rows().X.to(self.dataset.dtype),)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The training outputs: ``n`` values, or ``m x n`` with several outputs."""
+        return self._as_targets(self._all_rows().Y)
+
+    def __call__(self, X: Any) -> AR1Normal:
+        """As in GPyTorch: the posterior, but the prior in training mode and under ``prior_mode``.
+
+        Several outputs come as a batch.
+        """
+        if self.training and self.advisor.would_say("rows"):
+            self.review_rows()
+        if self.training or gpytorch.settings.prior_mode.on():
+            return self.forward(X)
+        queries = self._queries(self.preprocessor.read_query(X, self.dataset, self.advisor.note))
+        return AR1Normal.of(self.outputs.moments(self._posteriors(), queries, range(self.num_outputs), False, False))
+
+    def forward(self, X: Any) -> AR1Normal:
+        """The prior at ``X``, in either mode. At one table of rows its covariance is an `AR1LinearOperator`."""
+        self._refuse_fantasy()
+        X, most_rows = self._read_rows(X).double(), self.options.max_exact_rows * len(self.fidelities)
+        x, level = self.preprocessor.inputs(X), self.dataset.schema.column.levels(X)
+        prior = prior_distribution(self.outputs, x, level, most_rows)
+        # BoTorch's loo_cv conditions likelihood(forward(train_X)) by itself, and should find what the posterior would.
+        if not self.training and gpytorch.settings.prior_mode.off() and torch.equal(X, self.dataset.X):
+            prior.observed = partial(prior_distribution, self.outputs, x, level, most_rows, is_marginal=True)
+        return prior
+
     def custom_fit(
         self,
         mll: MarginalLogLikelihood,
@@ -342,15 +626,129 @@ class AR1MultiFidelityGP(AR1Base, Saving):
         fit_as_asked(mll, closure, closure_kwargs, optimizer, optimizer_kwargs or {}, kwargs)
         return mll.eval()
 
-    def _read_inputs(self, x: Any, level: int | str) -> tuple[Tensor, int, Any]:
-        """Checked points without a level column, their level's index, and the points' labels if they have any."""
-        schema, frame = self._schema, as_frame(x, self.names.inputs)
-        index = schema.level_index(level, self.advisor.note)
-        points = schema.read_inputs(x if frame is None else frame, self._data.X.device, self.advisor.note)
-        if frame is not None and len(others := schema.other_levels(frame, index)):
-            self.advisor.note(
-                f"All rows are predicted at level {self.names.levels[index]}, although the frame's level column names "
-                f"another in {name_rows(others)}. Choose the level with level=, or let posterior(frame) follow the "
-                "column.",
+    def train(self, mode: bool = True) -> Self:
+        torch.nn.Module.train(self, mode)
+        # In training mode a transform would learn its statistics anew from whatever it is shown.
+        for transform in self.preprocessor.transforms.values():
+            transform.eval()
+        return self
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        for place in (*args, kwargs.get("device")):
+            if isinstance(place, str | torch.device):
+                check_device(torch.device(place))
+        return super().to(*args, **kwargs)
+
+    def load_state_dict(  # type: ignore[override]
+        self, state_dict: Mapping[str, Any], strict: bool = True, keep_transforms: bool = True, assign: bool = False
+    ) -> Any:
+        """Load parameters from a model of the same form, on any rows."""
+        self._refuse_fantasy()
+        if not keep_transforms and self.preprocessor.transforms:
+            self.advisor.note("keep_transforms=False has no effect: the parameters need the state's transforms.")
+        return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        upgrade_field(state_dict, prefix)
+        self.outputs.check_powers(state_dict, f"{prefix}outputs.", "The state")
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _follow_loaded_state(self, _: object) -> None:
+        is_transformed = self.preprocessor.input_transform is not None
+        self.outputs.follow_loaded_state(self.preprocessor.inputs(self.dataset.X) if is_transformed else None)
+
+    def _set_transformed_inputs(self) -> None:
+        """``train_inputs`` stay raw in both modes."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move everything, data and caches included. A cast changes ``train_inputs`` alone: algebra stays float64."""
+
+        def move(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        probe = self.dataset.X.new_zeros(1, dtype=self.dataset.dtype)
+        check_device(fn(probe.to(torch.float32, copy=True)).device)
+        place, result = (probe.device, probe.is_shared()), fn(probe)
+        if result.dtype != self.dataset.dtype:
+            self.dataset = replace(self.dataset, dtype=result.dtype)
+        # BoTorch's analytic acquisition functions call to() in every evaluation.
+        if (result.device, result.is_shared()) == place:
+            return self
+        self.dataset, self._fantasy = map_tensors(self.dataset, move), map_tensors(self._fantasy, move)
+        if self._fantasy is not None:
+            self._modules, self.preprocessor = copy.deepcopy((self._modules, self.preprocessor))
+            self.likelihood.follow(self._training_noise)
+        self._use_preprocessor(self.preprocessor)
+        return super()._apply(move, recurse)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.likelihood.has_model:
+            self._modules = {**self._modules, "likelihood": AR1Likelihood(self._training_noise)}
+        else:
+            self.likelihood.follow(self._training_noise)
+
+    # Helpers.
+
+    def _use_preprocessor(self, preprocessor: Preprocessor) -> None:
+        # BoTorch asks whether the transforms exist as attributes, so an absent one is unset rather than None.
+        self.preprocessor = preprocessor
+        self._modules.update(preprocessor.transforms)
+        # Stand-ins are no submodules, so they are never trained and are in no state dict.
+        self.__dict__.update({name: stand_in(name, self.dataset.X, self.dataset.Y) for name in preprocessor.set_aside})
+
+    def _read_rows(self, X: Any) -> Tensor:
+        return self.dataset.schema.read_query(X, self.dataset.X.device, self.advisor.note)
+
+    def _queries(self, X: Tensor, is_training_data: bool = False) -> Queries:
+        return self.preprocessor.queries(X, is_training_data, self.batch_shape, self.advisor.note)
+
+    def _posteriors(self, is_answer: bool = True) -> Sequence[Any]:
+        if is_answer:
+            self._review_unfitted()
+        return self.outputs.posteriors() if self._fantasy is None else self._fantasy.posteriors
+
+    def _input_names(self) -> tuple[str, ...]:
+        return self.preprocessor.input_map.names(self.dataset.schema)
+
+    def _checked_observations(self, dataset: Dataset) -> Observations:
+        data = self.preprocessor.observations(dataset)
+        self.options.check_rows(data, self.names.outputs)
+        return data
+
+    def _all_rows(self) -> Dataset:
+        return reduce(Dataset.joined, self._fantasy.additions if self._fantasy else (), self.dataset)
+
+    def _as_targets(self, Y: Tensor) -> Tensor:
+        return (Y[..., 0] if self.num_outputs == 1 else Y.mT).to(self.dataset.dtype)
+
+    def _training_noise(self) -> Tensor:
+        rows, wanted = self._all_rows(), range(self.num_outputs)
+        queries = self._queries(rows.X, is_training_data=True)
+        noise = self.outputs.moments(self._posteriors(is_answer=False), queries, wanted, False, True).noise()
+        noise = noise[..., None] if len(wanted) == 1 else noise.mT
+        return self._as_targets(torch.where(rows.Yvar.isnan(), noise, rows.Yvar))
+
+    def _review_new_rows(self) -> None:
+        self.review_rows()
+        self.advisor.review_new_rows(self.hierarchies, self._input_names())
+
+    def _review_unfitted(self) -> None:
+        if self.advisor.would_say("unfitted") and self.outputs.is_unfitted():
+            self.advisor.say(
+                "unfitted",
+                "The model has not been fitted, so it answers with the parameters' starting values. "
+                "Call fit_ar1(model) first.",
             )
-        return points, index, frame.labels if frame is not None and frame.has_index else None
+
+    def _refuse_fantasy(self) -> None:
+        if self._fantasy is not None:
+            raise ValueError("A fantasy model only predicts and fantasises. Use the model that it was made from.")
+
+    def _refuse_batch(self, what: str) -> None:
+        self._refuse_fantasy()
+        self.dataset.require_one_table(what)
+
+
+DrawMatheronPaths.register(AR1MultiFidelityGP)(draw_matheron_paths)

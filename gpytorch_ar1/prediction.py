@@ -11,10 +11,11 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from gpytorch_ar1.data.export import frame_of_outputs
+from gpytorch_ar1.inference.moments import IndependentMoments, OutputMoments
+from gpytorch_ar1.inference.posterior import OutputPosterior
 from gpytorch_ar1.inference.recursion import points_per_chunk
 from gpytorch_ar1.inference.slopes import link_slopes
-from gpytorch_ar1.inference.snapshot import Snapshot
-from gpytorch_ar1.linalg.laws import Moments
+from gpytorch_ar1.linalg.distributions import Moments
 
 
 @dataclass(frozen=True)
@@ -80,28 +81,28 @@ def upper_tail(probability: float) -> float:
     return (1 + probability) / 2
 
 
-def predict_scale(snapshots: Sequence[Snapshot], x: Tensor, level: int, dtype: torch.dtype) -> Prediction:
-    """Every output's slope in the level below at ``… x d`` points: ρ, unless the link is curved or has a power."""
+def predict_scale(posteriors: Sequence[OutputPosterior], x: Tensor, level: int, dtype: torch.dtype) -> Prediction:
+    """Every output's slope in the level below at ``… x d`` points. Under a linear link and no power it is ρ."""
     means, deviations = [], []
-    for snapshot in snapshots:
-        chunks = snapshot.box.to_unit(x).flatten(0, -2).split(points_per_chunk(snapshot.posteriors))
-        slopes = [link_slopes(snapshot.posteriors[: level + 1], snapshot.power, chunk) for chunk in chunks]
+    for posterior in posteriors:
+        chunks = posterior.box.to_unit(x).flatten(0, -2).split(points_per_chunk(posterior.levels))
+        slopes = [link_slopes(posterior.levels[: level + 1], posterior.power, chunk) for chunk in chunks]
         mean, deviation = (torch.cat(parts).view(x.shape[:-1]) for parts in zip(*slopes, strict=True))
         means.append(mean)
         deviations.append(deviation)
     return Prediction(torch.stack(means, -1).to(dtype), torch.stack(deviations, -1).to(dtype))
 
 
-def predict_pointwise(moments: Moments, powers: Sequence[Any]) -> Prediction:
-    """From the moments of ``len(powers)`` outputs. Each has a `Power`, a `PowerBatch` or None."""
+def predict_pointwise(moments: Moments, num_outputs: int) -> Prediction:
+    """From the moments of all outputs. Those of a field have no quantiles of their own, and are Gaussian."""
     mean, stddev = (
-        values[..., None] if len(powers) == 1 else values.mT for values in (moments.mean, moments.variance().sqrt())
+        (values[..., None] if num_outputs == 1 else values.mT).contiguous()
+        for values in (moments.mean, moments.variance().sqrt())
     )
-    return Prediction(
-        mean.contiguous(), stddev.contiguous(), partial(_quantile, powers, mean, stddev) if any(powers) else None
-    )
+    parts = moments.outputs if isinstance(moments, IndependentMoments) else [moments]
+    quantiles = [part.quantiles() for part in parts if isinstance(part, OutputMoments)]
+    return Prediction(mean, stddev, partial(_of_each_output, quantiles, mean.dtype) if quantiles else None)
 
 
-def _quantile(powers: Sequence[Any], mean: Tensor, stddev: Tensor, score: float) -> Tensor:
-    columns = zip(powers, mean.double().unbind(-1), (score * stddev).double().unbind(-1), strict=True)
-    return torch.stack([y + step if power is None else power.step(y, step) for power, y, step in columns], -1).to(mean)
+def _of_each_output(quantiles: Sequence[Callable[[float], Tensor]], dtype: torch.dtype, score: float) -> Tensor:
+    return torch.stack([quantile(score) for quantile in quantiles], -1).to(dtype)

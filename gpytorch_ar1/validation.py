@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.export import frame_of_outputs
-from gpytorch_ar1.data.field import Field
-from gpytorch_ar1.data.rows import find_twins
-from gpytorch_ar1.data.training import TrainingData
-from gpytorch_ar1.inference.folds import predict_folds
+from gpytorch_ar1.data.rows import Observations, match_points
+from gpytorch_ar1.diagnostics.folds import predict_folds
+from gpytorch_ar1.inference.field import FieldOutputs
 from gpytorch_ar1.inference.hierarchy import Hierarchy
+from gpytorch_ar1.inference.outputs import Outputs
+from gpytorch_ar1.transforms.field import Field
 
 TABLES = ("observed", "mean", "variance", "noise")
 _MOST_OUTPUTS_PRINTED = 8
@@ -90,32 +91,33 @@ class CrossValidation:
         return f"{title}: {'; '.join(parts)}"
 
 
-def cross_validate(
-    hierarchies: Sequence[Hierarchy],
-    data: TrainingData,
-    folds: int | None,
-    all_levels: bool,
-    seed: int,
-) -> CrossValidation:
+def cross_validate(outputs: Outputs, folds: int | None, all_levels: bool, seed: int) -> CrossValidation:
     """Validate each output; see `AR1MultiFidelityGP.cross_validate`."""
+    result = _of_hierarchies(outputs.hierarchies, outputs.project(outputs.data), folds, all_levels, seed)
+    return _of_field(result, outputs.field, outputs.data) if isinstance(outputs, FieldOutputs) else result
+
+
+def _of_hierarchies(
+    hierarchies: Sequence[Hierarchy], data: Observations, folds: int | None, all_levels: bool, seed: int
+) -> CrossValidation:
     rows = [data.rows_of(output) for output in range(len(hierarchies))]
     index = torch.cat(
         [own[hierarchy.rows[-1].index] for own, hierarchy in zip(rows, hierarchies, strict=True)]
     ).unique()
-    results = data.Y.new_full((3, len(index), len(hierarchies)), torch.nan)
+    results = data.y.new_full((3, len(index), len(hierarchies)), torch.nan)
     for output, (own, hierarchy) in enumerate(zip(rows, hierarchies, strict=True)):
         has_output, target = torch.isin(index, own), hierarchy.rows[-1]
         among_own = torch.searchsorted(own, index[has_output])
         # A row that this output merged with an equal one takes that one's results.
-        place = find_twins(hierarchy.box.to_unit(hierarchy.data.x[among_own]), target.x, hierarchy.box)
+        place = match_points(hierarchy.box.to_unit(hierarchy.data.x[among_own]), target.x, hierarchy.box)
         place[torch.searchsorted(among_own, target.index)] = torch.arange(len(target), device=index.device)
         results[:, has_output, output] = torch.stack(predict_folds(hierarchy, folds, all_levels, seed))[:, place]
-    return CrossValidation(index, data.Y[index], *results)
+    return CrossValidation(index, data.y[index], *results)
 
 
-def of_field(result: CrossValidation, basis: Field, data: TrainingData) -> CrossValidation:
+def _of_field(result: CrossValidation, basis: Field, data: Observations) -> CrossValidation:
     """The validation of the outputs, from that of their coefficients. The basis stays that of all rows."""
-    given = data.Yvar[result.index]
+    given = data.noise[result.index]
     noise = torch.where(given.isnan(), basis.variance(result.noise, None), given)
     variance = basis.variance(result.variance, None) + basis.leftover(None)
-    return CrossValidation(result.index, data.Y[result.index], basis.mean(result.mean, None), variance, noise)
+    return CrossValidation(result.index, data.y[result.index], basis.mean(result.mean, None), variance, noise)

@@ -54,12 +54,12 @@ class Known:
 
 class DenseLevel:
     def __init__(self, level, varies):
-        self.stored = {name: value.numpy() for name, value in level.state_dict().items()}
-        self.index, self.candidates, self.form = level.index, level.candidates(), level.form
-        self.widening = self.stored["widening"] if level.spec.integrate == "all" else 1.0
+        self.stored = {name.removeprefix("scaling."): value.numpy() for name, value in level.state_dict().items()}
+        self.index, self.candidates, self.space = level.index, list(level.read().weights.items()), level.space
+        self.inflation = self.stored["inflation"] if level.spec.integrate == "all" else 1.0
         self.is_integrated, self.stated_noise = level.spec.integrate != "none", level.spec.noise
-        self.categories = [at for at in level.form.categorical if not self.stored["ignores"][at]]
-        self.is_numeric = varies & ~self.stored["ignores"] & ~np.isin(range(len(varies)), level.form.categorical)
+        self.categories = [at for at in level.space.categorical if not self.stored["ignores"][at]]
+        self.is_numeric = varies & ~self.stored["ignores"] & ~np.isin(range(len(varies)), level.space.categorical)
         self.rho = (self.stored["scale"] * self.stored["coefficient_unit"][1:]).sum()
         self.intercept = self.stored["offset"] + self.stored["trend"][0] * self.stored["coefficient_unit"][0]
 
@@ -67,13 +67,13 @@ class DenseLevel:
         if not isinstance(self.stated_noise, str):
             return self.stated_noise
         variances = zip(self.candidates, np.exp(self.stored["log_noise"][:, 0]), strict=False)
-        return self.widening * sum(weight * family.is_noisy * noise for (family, weight), noise in variances)
+        return self.inflation * sum(weight * candidate.is_noisy * noise for (candidate, weight), noise in variances)
 
     def rho_prior(self):
         """The precision and the mean of ρ's prior."""
-        weights = {family.structure.name: 0.0 for family, _ in self.candidates}
-        for family, weight in self.candidates:
-            weights[family.structure.name] += weight
+        weights = {candidate.structure.name: 0.0 for candidate, _ in self.candidates}
+        for candidate, weight in self.candidates:
+            weights[candidate.structure.name] += weight
         if weights.get("alike", 0) > 0.5:
             return weights["alike"] / ALIKE_DEVIATION**2, 1.0
         if weights.get("apart", 0) > 0.5:
@@ -90,15 +90,15 @@ class DenseLevel:
     def kernel(self, known, moved=0.0, coordinates=None):
         """δ's covariance. The left points may have the level below ``moved``, or other ``coordinates``."""
         total = 0.0
-        for place, (family, weight) in enumerate(self.candidates):
-            grams = self.grams(place, family.kernel, known, moved, coordinates)
-            for part in self.form.parts:
-                if self.form.has(family.structure, part):
-                    total = total + weight * np.exp(self.stored[part.parameter][place]) * grams[part.name]()
-        return self.widening * total
+        for place, (candidate, weight) in enumerate(self.candidates):
+            grams = self.grams(place, candidate.kernel, known, moved, coordinates)
+            for term in self.space.terms:
+                if self.space.has(candidate.structure, term):
+                    total = total + weight * np.exp(self.stored[term.parameter][place]) * grams[term.name]()
+        return self.inflation * total
 
     def grams(self, place, kernel, known, moved, coordinates):
-        """Each part's kernel at a variance of 1, as a function that computes it."""
+        """Each term's kernel at a variance of 1, as a function that computes it."""
         stored, right = self.stored, self.coordinates(known.x)
         left, width = right if coordinates is None else coordinates, max(self.is_numeric.sum(), 1)
         mean, spread, below = stored["lower_mean"], stored["lower_spread"], known.means[:, -1:]
@@ -151,7 +151,7 @@ class DenseLevel:
 
 
 class DenseLink:
-    """The law of every level at the rows and the ``queries``. Rows of ``X`` and ``queries`` end in their level index.
+    """Every level at the rows and the ``queries``. Rows of ``X`` and ``queries`` end in their level index.
 
     Given what is frozen, the levels are linear in each other, ``Z_t = ρ Z_{t-1} + s (Z_{t-1} - m) + β + δ_t``, so all
     of them are one Gaussian vector. It grows by a level at a time, as what is frozen comes from the rows so far.
@@ -160,8 +160,8 @@ class DenseLink:
     def __init__(self, model, X, y, queries, noise=None):
         hierarchy, both = model.hierarchies[0], np.vstack([X, queries])
         self.exponent, self.sign, _ = hierarchy.power_state.tolist()
-        self.levels = [DenseLevel(level, hierarchy.varies.numpy()) for level in hierarchy.levels]
-        self.x = (both[:, :-1] - hierarchy.centre.numpy()) / hierarchy.width.numpy()
+        self.levels = [DenseLevel(level, hierarchy.box.varies.numpy()) for level in hierarchy.levels]
+        self.x = (both[:, :-1] - hierarchy.box.centre.numpy()) / hierarchy.box.width.numpy()
         self.size, self.level_of = len(both), both[:, -1].astype(int)
         self.entries = self.level_of * self.size + np.arange(self.size)
         y, self.rows, self.queries = np.ravel(y), np.arange(len(X)), np.arange(len(X), len(both))

@@ -1,9 +1,13 @@
-"""Models with every part of the learned link, at parameters that no search has chosen."""
+"""Models with every term of the learned link, at parameters that no search has chosen."""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec
+from gpytorch_ar1.kernels.stationary import KERNEL_NAMES
+from gpytorch_ar1.levels.structures import structure_named
 from tests.problems import queries, table
 
 WIDTH = 3
@@ -30,27 +34,37 @@ def unsearched(
     model = AR1MultiFidelityGP(X, Y, levels=LevelSpec(**spec), warn=False, **options)
     hierarchy, rng = model.hierarchies[0], np.random.default_rng(seed)
     for level in hierarchy.levels:
-        level.log_ratio[0] = extras * np.log(X[:, 0].max().item() / X[:, 0].min().item())
+        level.scaling.log_ratio[0] = extras * np.log(X[:, 0].max().item() / X[:, 0].min().item())
         _randomise(level, rng, structures, noisy)
     settle_coefficients(hierarchy)
     return model.eval()
 
 
+def _every_candidate(space):
+    """Also those that only a saved model can have."""
+    saved = [
+        replace(own, structure=structure_named("relative")) for own in space.candidates if own.structure.name == "shift"
+    ]
+    return sorted([*space.candidates, *saved], key=lambda own: KERNEL_NAMES.index(own.kernel))
+
+
 def _randomise(level, rng, structures, noisy):
-    families = [family for family in level.form.families if noisy or not family.is_noisy]
-    families = [family for family in families if family.structure.name in (structures or ())] or families
-    places = np.sort(rng.permutation(len(families))[: min(len(level.weights), 3)])
-    log_variance = 2 * np.log(level.spread.item())
+    models = [model for model in _every_candidate(level.space) if noisy or not model.is_noisy]
+    models = [model for model in models if model.structure.name in (structures or ())] or models
+    places = np.sort(rng.permutation(len(models))[: min(len(level.weights), 3)])
+    log_variance = 2 * np.log(level.scaling.spread.item())
     centres = {"log_lengthscale": -1.3, "warp": 0.0, "log_link_lengthscale": 0.0, "log_noise": log_variance - 5}
     values = {
         name: torch.tensor(centres.get(name, log_variance - 2) + rng.uniform(-0.5, 0.5, (len(places), value.shape[1])))
-        for name, value in level.values().items()
+        for name, value in level.read().values.items()
     }
-    level.set_candidates([families[place] for place in places], rng.dirichlet([3] * len(places)).tolist(), values)
-    level.source_map.copy_(torch.tensor(rng.normal(size=level.source_map.shape)))
+    weights = dict(zip([models[place] for place in places], rng.dirichlet([3] * len(places)).tolist(), strict=True))
+    level.write(replace(level.read(), weights=weights, values=values))
+    level.scaling.source_map.copy_(torch.tensor(rng.normal(size=level.scaling.source_map.shape)))
 
 
 def settle_coefficients(hierarchy):
     """Make each stored ρ its own estimate, as a fit does. Only on nested levels does the posterior rest on that."""
     for level in hierarchy.levels:
-        level.set_coefficients(hierarchy.widened_posteriors(hierarchy.rows)[level.index].evidence.coefficients)
+        posterior = hierarchy.inflated_posteriors(hierarchy.rows)[level.index]
+        level.write(level.read().with_coefficients(posterior.regression.coefficients))

@@ -5,8 +5,8 @@ import torch
 from scipy.stats import qmc
 
 from gpytorch_ar1 import AR1MultiFidelityGP, fit_ar1
-from gpytorch_ar1.fitting.batching import Settings
-from gpytorch_ar1.fitting.one_level import LevelFit
+from gpytorch_ar1.fitting.batching import FitControl
+from gpytorch_ar1.fitting.level import LevelFit
 
 DESIGNS = ("nested", "partly nested", "unrelated")
 
@@ -61,13 +61,11 @@ def fitted(*args, levels=None, objective="map", **kwargs):
 
 
 def top_search(model, objective="map"):
-    """The search of a fitted model's target level, with one candidate of each family."""
+    """The search of a fitted model's target level, with one candidate of each kind."""
     hierarchy = model.hierarchies[0]
-    settings = Settings(objective, 0, lambda: None)
-    fit = LevelFit(hierarchy.levels[-1], hierarchy.box, hierarchy.rows, hierarchy.posteriors()[:-1], settings)
-    fit.begin(is_warm=False)
-    job = fit.next_job(0)
-    return job.search, job.search.candidates(list(dict.fromkeys(job.starts.families)))
+    control, lower = FitControl(objective, 0, lambda: None), hierarchy.level_posteriors()[:-1]
+    job = LevelFit(hierarchy.levels[-1].read(), hierarchy.box, hierarchy.rows, lower, control).next_job(0)
+    return job.search, job.search.candidates(list(dict.fromkeys(job.starts.models)))
 
 
 def rebuilt(model, X, Y, **options):

@@ -8,7 +8,7 @@ from botorch.sampling.get_sampler import get_sampler
 from scipy import integrate, stats
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, NormalInverseGamma, fit_ar1
-from gpytorch_ar1.inference.student_chain import Chain, Link
+from gpytorch_ar1.inference.student_chain import StudentChain, StudentConditional
 from tests.dense import basis, correlation
 from tests.problems import assert_close, designs, fitted, paper_example, points, queries, simulator, with_level
 
@@ -127,10 +127,10 @@ def test_example_2_with_nine_rows():
 )
 def test_quadrature_equals_adaptive_integration(freedom, slope, own, shift, growth):
     def link(*values):
-        return Link(*(torch.tensor([float(v)]).double() for v in values[:-1]), values[-1])
+        return StudentConditional(*(torch.tensor([float(v)]).double() for v in values[:-1]), values[-1])
 
     probabilities = np.array([0.01, 0.2, 0.975])
-    quantiles = Chain([link(0, 1, 0, 0, freedom[0]), link(slope, own, shift, growth, freedom[1])]).quantile(
+    quantiles = StudentChain([link(0, 1, 0, 0, freedom[0]), link(slope, own, shift, growth, freedom[1])]).quantile(
         probabilities
     )
     for probability, z in zip(probabilities, quantiles[0].tolist(), strict=True):

@@ -34,7 +34,7 @@ def rows(kind, sizes=(45, 18), noise=0.0, seed=0):
 
 def assert_is_curved_and_powered(model):
     assert model.estimates()[-1].output_power == 0
-    assert model.hierarchies[0].posteriors()[-1].prior.kernel.is_curved
+    assert model.hierarchies[0].level_posteriors()[-1].prior.kernel.is_curved
 
 
 @cache

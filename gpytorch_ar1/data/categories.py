@@ -43,7 +43,7 @@ class Categories:
     def unknown(self, column: Tensor) -> list[float]:
         return [] if column.is_meta else sorted(set(column.detach().unique().tolist()) - set(self.codes.values()))
 
-    def case_twins(self) -> list[str]:
+    def differing_in_case(self) -> list[str]:
         """The labels that differ from another in their case alone."""
         counts = Counter(label.casefold() for label in self.codes)
         return [label for label in self.codes if counts[label.casefold()] > 1]

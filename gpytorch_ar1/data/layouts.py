@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.categories import Categories
+from gpytorch_ar1.data.dataset import are_words, as_levels, as_list, categorical_keys
 from gpytorch_ar1.data.frames import Frame, as_frame, check_aligned, stack
 from gpytorch_ar1.data.names import index_of, matches, numbered
 from gpytorch_ar1.data.schema import named_after
 from gpytorch_ar1.data.tables import as_columns, check_finite, check_outputs
-from gpytorch_ar1.data.training import are_words, as_levels, as_list, categorical_keys
 from gpytorch_ar1.errors import listed
 
 

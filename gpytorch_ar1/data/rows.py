@@ -1,4 +1,4 @@
-"""Grouping one output's observations by level: repeats are merged, and twins one level down are found."""
+"""Grouping one output's observations by level: repeats are merged, and nested points are found."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,14 @@ from gpytorch_ar1.errors import RowsError
 
 @dataclass(frozen=True)
 class Observations:
-    """One output's ``n`` observations, in the user's order and units. ``noise`` is NaN where it is not given."""
+    """``n`` observations in the user's order and units.
+
+    Attributes:
+        x: ``… x n x d`` inputs, without the level column.
+        level: ``… x n`` level indices.
+        y: The ``n`` values of one output, or the ``… x n x m`` of several, with NaN where one is missing.
+        noise: Their noise variances, with NaN where none is given.
+    """
 
     x: Tensor
     level: Tensor
@@ -25,8 +32,27 @@ class Observations:
     def select(self, index: Tensor) -> "Observations":
         return map_tensors(self, lambda values: values[index])
 
-    def stamp(self, level: int, count: int | None = None) -> list[int]:
-        """The number and the fingerprint of a level's rows, or of its first ``count`` rows."""
+    def rows_of(self, output: int) -> Tensor:
+        """The places of the rows that have this output."""
+        return (~self.y[:, output].isnan()).nonzero()[:, 0]
+
+    def of_output(self, output: int) -> "Observations":
+        rows = replace(self, y=self.y[:, output], noise=self.noise[:, output])
+        return rows.select(self.rows_of(output)) if rows.y.isnan().any() else rows
+
+    def members(self) -> list["Observations"]:
+        """The observations of each training set in a batch."""
+        if self.x.ndim == 2:
+            return [self]
+        tables = (table.flatten(0, self.x.ndim - 3) for table in vars(self).values())
+        return [Observations(*member) for member in zip(*tables, strict=True)]
+
+    def joined(self, other: "Observations") -> "Observations":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Observations(*(torch.cat([old, new.detach()]) for old, new in pairs))
+
+    def fingerprint(self, level: int, count: int | None = None) -> list[int]:
+        """The number of a level's rows and a digest of their values; or those of its first ``count`` rows."""
         rows = self.select((self.level == level).nonzero()[:count, 0])
         return [len(rows.y), digest(rows.x, rows.y, rows.noise.nan_to_num(-1.0))]
 
@@ -40,7 +66,7 @@ class Rows:
         y: ``n`` outputs.
         noise: ``n`` given noise variances; NaN stands for the level's own noise.
         index: Each row's place in the user's table.
-        twin: Each row's place among the rows one level down, or -1.
+        match: The place of the row one level down that is at the same point, or -1 if this row is not nested.
         replicate_variance: The pooled variance of repeated rows that disagree; 0 if there are none.
     """
 
@@ -48,7 +74,7 @@ class Rows:
     y: Tensor
     noise: Tensor
     index: Tensor
-    twin: Tensor
+    match: Tensor
     replicate_variance: float
 
     def __len__(self) -> int:
@@ -56,9 +82,6 @@ class Rows:
 
     def select(self, index: Tensor | slice) -> "Rows":
         return map_tensors(self, lambda values: values[index])
-
-    def noise_variances(self, level_noise: Tensor) -> Tensor:
-        return torch.where(self.noise.isnan(), level_noise, self.noise)
 
 
 def group_rows(
@@ -72,17 +95,17 @@ def group_rows(
     grouped: list[Rows] = []
     for level, noise in enumerate(noises):
         index = (data.level == level).nonzero()[:, 0]
-        x, twin = unit[index], torch.full_like(index, -1)
+        x, match = unit[index], torch.full_like(index, -1)
         if grouped and len(grouped[-1]):
-            twin = find_twins(x, grouped[-1].x, box)
-            x = torch.where(twin[:, None] >= 0, grouped[-1].x[twin], x)
+            match = match_points(x, grouped[-1].x, box)
+            x = torch.where(match[:, None] >= 0, grouped[-1].x[match], x)
         limits = inputs[: level + 1] if level < len(noises) - 1 else ()
         used = sorted({at for limit in limits for at in limit or ()}) if limits and all(limits) else slice(None)
-        grouped.append(_merge_repeats(Rows(x, data.y[index], data.noise[index], index, twin, 0.0), noise, used))
+        grouped.append(_merge_repeats(Rows(x, data.y[index], data.noise[index], index, match, 0.0), noise, used))
     return tuple(grouped)
 
 
-def find_twins(x: Tensor, candidates: Tensor, box: Box) -> Tensor:
+def match_points(x: Tensor, candidates: Tensor, box: Box) -> Tensor:
     """For each point of the unit cube, the candidate that equals it up to rounding, or -1."""
     # Six significant digits, as float32 and most CSV writers keep, but never a visible share of the box.
     tolerance = (5e-6 * (box.centre.abs() / box.width + 0.5)).clamp_max(2e-5)

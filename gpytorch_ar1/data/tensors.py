@@ -63,6 +63,12 @@ def map_tensors(record: Record, function: Callable[[Tensor], Tensor]) -> Record:
     return mapped
 
 
+def median(values: Tensor, dim: int = 0) -> Tensor:
+    """The lower median of the values that are not NaN. CUDA refuses torch's own under deterministic algorithms."""
+    middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
+    return values.sort(dim).values.gather(dim, middle).squeeze(dim)
+
+
 def digest(*parts: Tensor | str) -> int:
     """A fingerprint of values that fits an int64 buffer."""
     state = hashlib.blake2b(digest_size=7)

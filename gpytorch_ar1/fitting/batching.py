@@ -1,4 +1,4 @@
-"""Running searches together: all starts of all problems of one outline are one batch of Newton's method."""
+"""Running searches together: all starts of all searches of one shape are one batch of Newton's method."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -8,24 +8,24 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.tensors import map_tensors
-from gpytorch_ar1.fitting.candidates import Candidates
-from gpytorch_ar1.fitting.defaults import FEW_SPARE_ROWS, OCCAM_SHARE
+from gpytorch_ar1.fitting.candidates import CandidateBatch
+from gpytorch_ar1.fitting.data import FitData
 from gpytorch_ar1.fitting.newton import Evaluation, Stopping, minimize
 from gpytorch_ar1.fitting.objective import LevelObjective
-from gpytorch_ar1.fitting.problem import Problem
-from gpytorch_ar1.fitting.search import Search
-from gpytorch_ar1.levels.correlations import KERNEL_NAMES
-from gpytorch_ar1.levels.form import NOISE
-from gpytorch_ar1.levels.parts import OWN
+from gpytorch_ar1.fitting.search import LevelSearch
+from gpytorch_ar1.kernels.stationary import KERNEL_NAMES
+from gpytorch_ar1.kernels.terms import OWN
+from gpytorch_ar1.levels.noise import NOISE
+from gpytorch_ar1.levels.parameters import FEW_SPARE_ROWS
 
 # Above this many rows a search starts on a subset, and stops sooner.
 MANY_ROWS = 300
-# Candidates are evaluated together for as long as their matrices fit the cache, and problems while they fit memory.
+# CandidateBatch are evaluated together for as long as their matrices fit the cache, and searches while they fit memory.
 _ENTRIES_PER_EVALUATION, _ENTRIES_PER_RUN = 2**18, 2**21
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitControl:
     """How a fit runs.
 
     Attributes:
@@ -45,100 +45,92 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Job:
-    """A search with its starts. Jobs of one ``race`` compete: a start is dropped once it trails any of theirs.
+class SearchJob:
+    """A search with its starts. Jobs of one ``group`` compete: a start is dropped once it trails any of theirs.
 
     Attributes:
         has_choice: Whether several structures compete.
-        only_decides: Whether all that matters is which job wins the race.
+        only_decides: Whether all that matters is which job is the best of its group.
     """
 
-    search: Search
-    starts: Candidates
-    race: int
+    search: LevelSearch
+    starts: CandidateBatch
+    group: int
     resumes: bool = False
     has_choice: bool = False
     only_decides: bool = False
 
 
-def run_jobs(jobs: Sequence[Job], settings: Settings) -> list[tuple[Candidates, list[float]]]:
-    """For each job, the best end of each of its families, and that end's value with the handicaps."""
-    groups = defaultdict(list)
+def run_jobs(jobs: Sequence[SearchJob], control: FitControl) -> list[tuple[CandidateBatch, list[float]]]:
+    """For each job, the best end of each of its models, and that end's value with its penalties."""
+    alike = defaultdict(list)
     for number, job in enumerate(jobs):
-        groups[job.search.outline, _rescales(job), job.has_choice, job.only_decides].append(number)
-    results: dict[int, tuple[Candidates, list[float]]] = {}
-    for (outline, *_), numbers in groups.items():
-        size = max(_ENTRIES_PER_RUN // max(outline.num_rows, 1) ** 2, 1)
+        alike[job.search.shape, _rescales(job), job.has_choice, job.only_decides].append(number)
+    results: dict[int, tuple[CandidateBatch, list[float]]] = {}
+    for (shape, *_), numbers in alike.items():
+        size = max(_ENTRIES_PER_RUN // max(shape.num_rows, 1) ** 2, 1)
         for first in range(0, len(numbers), size):
             chunk = numbers[first : first + size]
-            results.update(zip(chunk, _run([jobs[number] for number in chunk], settings), strict=True))
+            results.update(zip(chunk, _run([jobs[number] for number in chunk], control), strict=True))
     return [results[number] for number in range(len(jobs))]
 
 
-def _run(jobs: Sequence[Job], settings: Settings) -> list[tuple[Candidates, list[float]]]:
+def _run(jobs: Sequence[SearchJob], control: FitControl) -> list[tuple[CandidateBatch, list[float]]]:
     first, rescales = jobs[0].search, _rescales(jobs[0])
-    problem, starts = Problem.joined([job.search.problem for job in jobs]), Candidates.joined([j.starts for j in jobs])
-    owners = [number for number, job in enumerate(jobs) for _ in job.starts.families]
+    data, starts = FitData.joined([job.search.data for job in jobs]), CandidateBatch.joined([j.starts for j in jobs])
+    owners = [number for number, job in enumerate(jobs) for _ in job.starts.models]
     if len(jobs) > 1:
-        order = sorted(range(len(owners)), key=lambda place: KERNEL_NAMES.index(starts.families[place].kernel))
+        order = sorted(range(len(owners)), key=lambda place: KERNEL_NAMES.index(starts.models[place].kernel))
         starts, owners = starts.select(order), [owners[place] for place in order]
-    size = max(_ENTRIES_PER_EVALUATION // max(first.outline.num_rows, 1) ** 2, 1)
+    size = max(_ENTRIES_PER_EVALUATION // max(first.shape.num_rows, 1) ** 2, 1)
 
     def bind(numbers: list[int]) -> Callable[[Tensor], Evaluation]:
         def objective(batch: list[int]) -> LevelObjective:
-            own = problem
+            own = data
             if len(jobs) > 1:
                 index = torch.tensor([owners[number] for number in batch], device=starts.points.device)
-                own = map_tensors(problem, lambda values: values.index_select(0, index))
-            return LevelObjective(first.objective, first.outline, first.packing, own, starts.select(batch), rescales)
+                own = map_tensors(data, lambda values: values.index_select(0, index))
+            return LevelObjective(first.objective, first.shape, first.packing, own, starts.select(batch), rescales)
 
         batches = [numbers[at : at + size] for at in range(0, len(numbers), size)]
-        # Several batches are bound anew each time, so that only one holds copies of the problems.
+        # Several batches are bound anew each time, so that only one holds copies of the data.
         only = objective(numbers) if len(batches) == 1 else None
 
         def evaluate(points: Tensor) -> Evaluation:
             parts = []
             for batch, part in zip(batches, points.split(size), strict=True):
                 parts.append((only or objective(batch))(part))
-                settings.on_step()
+                control.on_step()
             return Evaluation.joined(parts)
 
         return evaluate
 
-    races = list(dict.fromkeys(job.race for job in jobs))
-    race = torch.tensor([races.index(jobs[owner].race) for owner in owners], device=starts.points.device)
+    groups = list(dict.fromkeys(job.group for job in jobs))
+    group = torch.tensor([groups.index(jobs[owner].group) for owner in owners], device=starts.points.device)
     with torch.inference_mode():
-        points, end_values, curvatures = minimize(
-            bind, starts.points, starts.free, race, first.bounds(), _stopping(jobs[0], settings)
+        points, end_values = minimize(
+            bind, starts.points, starts.free, group, first.bounds(), _stopping(jobs[0], control)
         )
-    charges = torch.zeros_like(end_values)
-    if jobs[0].has_choice and first.level.index:
-        charges = OCCAM_SHARE * starts.occam_factors(curvatures)
     ends, values = replace(starts, points=points.clone()), end_values.tolist()
-    charged = (end_values + charges).tolist()
 
     best: list[dict[object, int]] = [{} for _ in jobs]
-    for place, (owner, family) in enumerate(zip(owners, starts.families, strict=True)):
-        if values[place] < values[best[owner].setdefault(family, place)]:
-            best[owner][family] = place
-    results = []
-    for job, places in zip(jobs, (list(of_job.values()) for of_job in best), strict=True):
-        own = ends.select(places)
-        results.append((own, job.search.final_values(own, [charged[place] for place in places])))
-    return results
+    for place, (owner, model) in enumerate(zip(owners, starts.models, strict=True)):
+        if values[place] < values[best[owner].setdefault(model, place)]:
+            best[owner][model] = place
+    return [(ends.select(list(own.values())), [values[place] for place in own.values()]) for own in best]
 
 
-def _rescales(job: Job) -> bool:
+def _rescales(job: SearchJob) -> bool:
     search, starts = job.search, job.starts
     return (
-        search.outline.has_common_factor
-        and (search.outline.degrees_of_freedom > FEW_SPARE_ROWS or not search.has_priors)
+        search.shape.has_common_factor
+        and (search.shape.degrees_of_freedom > FEW_SPARE_ROWS or not search.has_priors)
         and bool((starts.free[:, search.packing.span([OWN.parameter, NOISE])] == (starts.present > 0)).all())
     )
 
 
-def _stopping(job: Job, settings: Settings) -> Stopping:
-    size = job.search.outline.num_rows
+def _stopping(job: SearchJob, control: FitControl) -> Stopping:
+    size = job.search.shape.num_rows
     if job.search.has_priors:
         # On many rows steps are dear, and a gain of 0.01 per row changes the predicted errors by half a per cent.
         tolerance = (0.3 if job.only_decides else 0.1 if job.has_choice else 0.03) + 0.01 * max(size - MANY_ROWS, 0)
@@ -146,4 +138,4 @@ def _stopping(job: Job, settings: Settings) -> Stopping:
         most_steps = min(max(12_000 // max(size, 1), 8), most_steps)
     else:
         tolerance, margin, most_steps = 1e-10 if size <= MANY_ROWS else 1e-3, 20.0, 150
-    return Stopping(tolerance, margin, settings.capped(most_steps), settings.callback, job.only_decides)
+    return Stopping(tolerance, margin, control.capped(most_steps), control.callback, job.only_decides)

@@ -1,4 +1,4 @@
-"""A damped Newton method that runs a batch of starts together, and drops those that cannot win."""
+"""A damped Newton method that runs a batch of starts together, and drops those that cannot become the best."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -34,9 +34,9 @@ class Stopping:
 
     Attributes:
         tolerance: It has converged when its next step promises less than this.
-        margin: It is dropped when it trails the best of its race by this, even after many more steps like the next.
+        margin: It is dropped when it trails the best of its group by this, even after many more steps like the next.
         callback: Gets the best value after each step, and finishes all starts by returning True.
-        only_decides: Whether only the winner of each race matters, so that it stops once it is the last to run.
+        only_decides: Whether only the winner of each group matters, so that it stops once it is the last to run.
     """
 
     tolerance: float
@@ -50,21 +50,21 @@ def minimize(
     bind: Callable[[list[int]], Callable[[Tensor], Evaluation]],
     starts: Tensor,
     free: Tensor,
-    race: Tensor,
+    group: Tensor,
     bounds: tuple[Tensor, Tensor],
     stopping: Stopping,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Minimise from ``B x P`` starts, moving only the ``free`` entries. Returns the ends, with values and curvatures.
+) -> tuple[Tensor, Tensor]:
+    """Minimise from ``B x P`` starts, moving only the ``free`` entries. Returns the ends and their values.
 
     ``bind`` gets the numbers of the starts that still run, and gives the function that evaluates their points. That
-    may return improved points. ``race`` numbers, from 0, the groups of starts that compete.
+    may return improved points. ``group`` numbers, from 0, the groups of starts that compete.
     """
     lower, upper = bounds
     running = list(range(len(starts)))
     evaluate = bind(running)
     first = evaluate(starts)
     point, value, gradient, curvature = first.point, first.value, first.gradient, first.curvature
-    end_points, end_values, end_curvatures = point.clone(), value.clone(), curvature.clone()
+    end_points, end_values = point.clone(), value.clone()
     damping, best = torch.full_like(value, 2.0), torch.full_like(value, torch.inf)
     secants = starts.new_zeros(len(starts), 0, 2, starts.shape[-1])
 
@@ -73,22 +73,22 @@ def minimize(
         corrected = _corrected(curvature, secants)
         step = _damped_step(gradient, corrected, damping, free & ~blocked)
         promised = -(step * (gradient + 0.5 * (corrected @ step[..., None])[..., 0])).sum(-1)
-        best = best.scatter_reduce(0, race, value, "amin")
-        goes_on = (promised > stopping.tolerance) & (value - _STEPS_AHEAD * promised < best[race] + stopping.margin)
+        best = best.scatter_reduce(0, group, value, "amin")
+        goes_on = (promised > stopping.tolerance) & (value - _STEPS_AHEAD * promised < best[group] + stopping.margin)
         if stopping.only_decides:
-            pursuers = torch.zeros_like(best).index_add_(0, race, (goes_on & (value > best[race])).to(best))
-            goes_on &= pursuers[race] > 0
+            rivals = torch.zeros_like(best).index_add_(0, group, (goes_on & (value > best[group])).to(best))
+            goes_on &= rivals[group] > 0
         is_over = not remaining or (stopping.callback is not None and stopping.callback(best.min()))
         flags = goes_on.tolist() if not is_over else [False] * len(running)
         if not all(flags):
-            end_points[running], end_values[running], end_curvatures[running] = point, value, curvature
+            end_points[running], end_values[running] = point, value
             running = [number for number, flag in zip(running, flags, strict=True) if flag]
             if not running:
                 break
             evaluate, kept = bind(running), goes_on.nonzero()[:, 0]
-            point, value, gradient, curvature, damping, free, race, step, promised, secants = (
+            point, value, gradient, curvature, damping, free, group, step, promised, secants = (
                 tensor.index_select(0, kept)
-                for tensor in (point, value, gradient, curvature, damping, free, race, step, promised, secants)
+                for tensor in (point, value, gradient, curvature, damping, free, group, step, promised, secants)
             )
 
         trial = evaluate(torch.where(free, (point + step).clamp(lower, upper), point))
@@ -100,7 +100,7 @@ def minimize(
         point, value = torch.where(better[:, None], trial.point, point), torch.where(better, trial.value, value)
         gradient = torch.where(better[:, None], trial.gradient, gradient)
         curvature = torch.where(better[:, None, None], trial.curvature, curvature)
-    return end_points, end_values, end_curvatures
+    return end_points, end_values
 
 
 def _corrected(curvature: Tensor, secants: Tensor) -> Tensor:

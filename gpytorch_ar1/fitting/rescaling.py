@@ -7,13 +7,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.data.power import EXPONENTS, Power, has_one_sign
-from gpytorch_ar1.fitting.batching import Job, Settings, run_jobs
-from gpytorch_ar1.fitting.search import Search
-from gpytorch_ar1.inference.hierarchy import CHOSEN_FLOOR, Hierarchy
+from gpytorch_ar1.data.box import Box
+from gpytorch_ar1.data.rows import Rows
+from gpytorch_ar1.data.tensors import median
+from gpytorch_ar1.fitting.batching import FitControl, SearchJob, run_jobs
+from gpytorch_ar1.fitting.search import LevelSearch
+from gpytorch_ar1.inference.hierarchy import Hierarchy
 from gpytorch_ar1.inference.recursion import support_at
-from gpytorch_ar1.levels.form import Family
+from gpytorch_ar1.kernels.terms import Needs
+from gpytorch_ar1.levels.initial import initial_parameters
+from gpytorch_ar1.levels.noise import estimates_noise
+from gpytorch_ar1.levels.parameters import LevelParameters
+from gpytorch_ar1.levels.space import CandidateModel
 from gpytorch_ar1.levels.structures import LINEAR
+from gpytorch_ar1.transforms.power import CHOSEN_FLOOR, EXPONENTS, PowerTransform, has_one_sign
 
 # Values must span these factors before a power, or an input's logarithm, is tried.
 _LEAST_OUTPUT_SPAN, _LEAST_INPUT_SPAN = 1.3, 20.0
@@ -24,75 +31,72 @@ _LEAST_ROWS, _MOST_ROWS = 8, 100
 
 @dataclass(frozen=True)
 class Rescaling:
-    """A power of the output, and per input the `InputView.log_ratio` of its logarithm."""
+    """The units in which an output is modelled: its inputs' box, its power, and each input's `InputView.log_ratio`."""
 
-    power: Power | None
-    log_ratio: Tensor | None
-
-    def handicap(self, num_rows: int) -> float:
-        """The evidence, in -2 log likelihood, that it must show. Part grows with the rows, as a misfit does."""
-        return (self.power is not None) * (6 + 0.3 * num_rows) + (self.log_ratio is not None) * (6 + 0.1 * num_rows)
+    box: Box
+    power: PowerTransform
+    log_ratio: Tensor | None = None
 
 
-def choose_rescalings(hierarchies: Sequence[Hierarchy], settings: Settings) -> None:
-    """Reset each of the fresh hierarchies to the power and logarithms that its cheapest level speaks for."""
-    options = [(race, option) for race, hierarchy in enumerate(hierarchies) for option in _options(hierarchy, settings)]
-    results = run_jobs([_job(hierarchies[race], option, race, settings) for race, option in options], settings)
-    best: dict[int, tuple[float, Rescaling]] = {}
-    for (race, option), (_, values) in zip(options, results, strict=True):
-        if race not in best or min(values) < best[race][0]:
-            best[race] = min(values), option
-    for race, (_, option) in best.items():
-        if option.power is not None:
-            hierarchies[race].reset(option.power)
-        if option.log_ratio is not None:
-            for level in hierarchies[race].levels:
-                level.log_ratio.copy_(option.log_ratio * level.spec.is_automatic)
+def choose_rescalings(hierarchies: Sequence[Hierarchy], control: FitControl) -> list[Rescaling]:
+    """For each output, the power and the logarithms that its cheapest level speaks for."""
+    chosen = [Rescaling(*hierarchy.default_scaling()) for hierarchy in hierarchies]
+    options, jobs = [], []
+    for group, (hierarchy, plain) in enumerate(zip(hierarchies, chosen, strict=True)):
+        rows = hierarchy.rows_under(plain.box, plain.power)
+        if control.objective == "map" and len(rows[0]) >= _LEAST_ROWS and hierarchy.spaces[0].spec.is_automatic:
+            start = initial_parameters(hierarchy.spaces[0], plain.box, rows)
+            for option in _options(hierarchy, plain, start, rows[0]):
+                options.append(option)
+                jobs.append(_job(option, option.power != plain.power, start, rows[0], group, control))
+    best = [math.inf] * len(hierarchies)
+    for option, job, (_, values) in zip(options, jobs, run_jobs(jobs, control), strict=True):
+        if min(values) < best[job.group]:
+            best[job.group], chosen[job.group] = min(values), option
+    return chosen
 
 
-def _options(hierarchy: Hierarchy, settings: Settings) -> list[Rescaling]:
-    """All that are worth comparing, the plain one first; none if there is no choice."""
-    data, specs = hierarchy.data, [level.spec for level in hierarchy.levels]
-    if settings.objective != "map" or len(hierarchy.rows[0]) < _LEAST_ROWS or not specs[0].is_automatic:
+def _options(hierarchy: Hierarchy, plain: Rescaling, start: LevelParameters, rows: Rows) -> list[Rescaling]:
+    """All that are worth comparing, the plain one first. There are none if there is no choice."""
+    data, specs, options = hierarchy.data, [space.spec for space in hierarchy.spaces], [plain]
+    if rows.y.std() < 1e-6 * start.scaling.spread:
         return []
-    if hierarchy.rows[0].y.std() < 1e-6 * hierarchy.levels[0].spread:
-        return []
-    powers: list[Power | None] = [None]
     is_free = all(spec.is_automatic and (spec.estimates_noise or spec.noise == 0) for spec in specs)
     if hierarchy.named_exponent is None and is_free and data.noise.isnan().all() and has_one_sign(data.y):
-        smallest, largest = hierarchy.rows[0].y.abs().aminmax()
+        smallest, largest = rows.y.abs().aminmax()
         if largest > _LEAST_OUTPUT_SPAN * smallest:
-            powers = [Power.of(exponent, data.y, CHOSEN_FLOOR) for exponent in EXPONENTS]
+            options = [
+                replace(plain, power=PowerTransform.of(exponent, data.y, CHOSEN_FLOOR)) for exponent in EXPONENTS
+            ]
 
     low, high = data.x.aminmax(dim=0)
-    is_positive = (low > 0) & hierarchy.levels[0].view(hierarchy.box).numeric
-    log_ratio = torch.where(is_positive, (high / low).log().clamp_max(20.0), 0.0)
+    log_ratio = torch.where((low > 0) & start.view(plain.box).numeric, (high / low).log().clamp_max(20.0), 0.0)
     # An evenly spread input that happens to start near zero spans decades too. The warp serves that one.
-    is_crowded = data.x.median(0).values < torch.lerp(low, high, _CROWDED_SHARE)
+    is_crowded = median(data.x) < torch.lerp(low, high, _CROWDED_SHARE)
     decades = log_ratio * ((log_ratio > math.log(_LEAST_INPUT_SPAN)) & is_crowded)
-    options = [Rescaling(power, None) for power in powers]
     if decades.any():
-        options += [Rescaling(power, decades) for power in powers]
+        options += [replace(option, log_ratio=decades) for option in options]
     return options if len(options) > 1 else []
 
 
-def _job(hierarchy: Hierarchy, option: Rescaling, race: int, settings: Settings) -> Job:
+def _job(
+    option: Rescaling, is_powered: bool, start: LevelParameters, rows: Rows, group: int, control: FitControl
+) -> SearchJob:
     """Kriging of the rescaled rows. Its value has the Jacobian, so that it is that of the rows as they were given."""
-    level, rows = hierarchy.levels[0], hierarchy.rows[0]
-    prior, generator = level.prior(hierarchy.box, rows), torch.Generator("cpu").manual_seed(settings.seed)
+    generator, scaling = torch.Generator("cpu").manual_seed(control.seed), start.scaling
     rows = rows.select(torch.randperm(len(rows), generator=generator, device="cpu")[:_MOST_ROWS].to(rows.x.device))
-    log_jacobian = 0.0
-    if option.power is not None:
+    # A rescaling must gain some evidence. Part of that grows with the rows, as a misfit does.
+    penalty = 0.0
+    if is_powered:
         y = option.power(rows.y)
-        spread = y.std().clamp_min(1e-300)
-        log_jacobian = float((prior.spread / spread / option.power.gain(rows.y)).log().sum())
-        rows = replace(rows, y=prior.offset + (y - y.mean()) * (prior.spread / spread))
+        stretch = scaling.spread / y.std().clamp_min(1e-300)
+        penalty += 6 + 0.3 * len(rows) - 2 * float((stretch / option.power.gain(rows.y)).log().sum())
+        rows = replace(rows, y=scaling.offset + (y - y.mean()) * stretch)
     if option.log_ratio is not None:
-        prior = replace(
-            prior, kernel=replace(prior.kernel, view=replace(prior.kernel.view, log_ratio=option.log_ratio))
-        )
-    search = Search(level, prior, (), support_at(rows.x, (), frozenset()), rows, settings.objective)
-    is_noisy = level.estimates_noise(rows) or level.is_noisy
-    starts = search.candidates([Family(LINEAR, "matern52", is_noisy)])
-    handicap = starts.handicap + option.handicap(len(rows)) - 2 * log_jacobian
-    return Job(search, replace(starts, handicap=handicap), race, only_decides=True)
+        penalty += 6 + 0.1 * len(rows)
+        start = replace(start, scaling=replace(scaling, log_ratio=option.log_ratio))
+    support = support_at(rows.x, (), Needs.NOTHING)
+    search = LevelSearch(start, start.prior(option.box, rows), (), support, rows, control.objective)
+    is_noisy = estimates_noise(start.space.spec, rows) or start.is_noisy
+    starts = search.candidates([CandidateModel(LINEAR, "matern52", is_noisy)])
+    return SearchJob(search, replace(starts, penalty=starts.penalty + penalty), group, only_decides=True)

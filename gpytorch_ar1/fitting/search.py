@@ -1,4 +1,4 @@
-"""The search for one level's hyperparameters: its candidates, and their way to and from the level's parameters."""
+"""The search for one level's hyperparameters: its starts, and the way from its ends to the level's parameters."""
 
 import math
 from collections.abc import Sequence
@@ -8,118 +8,119 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.rows import Rows
-from gpytorch_ar1.data.tensors import map_tensors
 from gpytorch_ar1.fitting import defaults
-from gpytorch_ar1.fitting.candidates import Candidates
+from gpytorch_ar1.fitting.candidates import CandidateBatch
 from gpytorch_ar1.fitting.covariance import SCALE
+from gpytorch_ar1.fitting.data import prepare
 from gpytorch_ar1.fitting.objective import log_variance_bounds
-from gpytorch_ar1.fitting.problem import pose
-from gpytorch_ar1.inference.forecast import Support
-from gpytorch_ar1.levels.correlations import LENGTHSCALE, WARP, Stationary
-from gpytorch_ar1.levels.form import NOISE, Family
-from gpytorch_ar1.levels.inputs import mismatches
-from gpytorch_ar1.levels.link import LINK_LENGTHSCALE
-from gpytorch_ar1.levels.module import Level
-from gpytorch_ar1.levels.packing import Hyperparameter, Packing
-from gpytorch_ar1.levels.parts import LINK
+from gpytorch_ar1.inference.conditional import Support
+from gpytorch_ar1.kernels.hyperparameters import Hyperparameter, Packing
+from gpytorch_ar1.kernels.link import LINK_LENGTHSCALE
+from gpytorch_ar1.kernels.stationary import LENGTHSCALE, WARP
+from gpytorch_ar1.kernels.terms import Correlation
+from gpytorch_ar1.levels.noise import NOISE, estimates_noise
+from gpytorch_ar1.levels.parameters import LevelParameters
 from gpytorch_ar1.levels.prior import LevelPrior
+from gpytorch_ar1.levels.space import CandidateModel
 from gpytorch_ar1.levels.structures import Structure
 
 
-class Search:
+class LevelSearch:
     """One level of one output on given rows. Its points hold variances in units of the level's spread.
 
     Args:
-        level: The level.
-        prior: Its present prior.
-        lower: Those of the levels below.
+        parameters: The level's present ones, which supply the values that are not searched.
+        prior: The prior that follows from those.
+        lower: The priors of the levels below.
         support: The levels below at the rows.
         rows: The rows.
         objective: One of `OBJECTIVES`.
     """
 
     def __init__(
-        self, level: Level, prior: LevelPrior, lower: Sequence[LevelPrior], support: Support, rows: Rows, objective: str
+        self,
+        parameters: LevelParameters,
+        prior: LevelPrior,
+        lower: Sequence[LevelPrior],
+        support: Support,
+        rows: Rows,
+        objective: str,
     ) -> None:
-        form, view = level.form, prior.kernel.view
-        self.level, self.objective, self.estimates_noise = level, objective, level.estimates_noise(rows)
-        self.outline, self.problem, sizes = pose(prior, form.parts, support, rows)
+        space, view = parameters.space, prior.kernel.view
+        self.parameters, self.space, self.objective = parameters, space, objective
+        self.shape, self.data, sizes = prepare(prior, space.searched_terms, support, rows)
         # With no spare rows the data alone have no optimum, whatever the objective.
-        self.has_priors = objective == "map" or self.outline.degrees_of_freedom <= 0
-        self._hints = defaults.Hints.of(self.outline, self.problem, view.counts, lower, sizes)
+        self.has_priors = objective == "map" or self.shape.degrees_of_freedom <= 0
         self.coordinates = view.coordinates(rows.x)
+        self._centres = defaults.PriorCentres.of(self.shape, self.data, view.counts, lower, sizes)
         self._numeric = view.numeric.tolist()
-        self._searches_lengthscales = LENGTHSCALE not in form.given and any(self._hints.counts)
+        self._given = space.given | (set() if estimates_noise(space.spec, rows) else {NOISE})
         # The mean and deviation, in typical units, of each prior that holds ρ.
         self._rho_priors = {
             rho: (rho / float(prior.coefficient_unit[-1]), float(prior.rho_deviation(rho) / prior.coefficient_unit[-1]))
-            for rho in {family.structure.rho for family in form.families}
+            for rho in {model.structure.rho for model in space.candidates}
             if rho is not None
         }
 
-        self._variances = [*(part.parameter for part in form.parts), NOISE]
+        self._variances = [*(term.parameter for term in space.searched_terms), NOISE]
         bounds = log_variance_bounds(objective)
-        entries = [replace(e, bounds=bounds) if e.name in self._variances else e for e in form.hyperparameters]
-        self.packing = Packing([*entries, Hyperparameter(SCALE, level.num_scale)])
+        entries = [
+            replace(e, bounds=bounds) if e.name in self._variances else e for e in space.searched_hyperparameters
+        ]
+        self.packing = Packing([*entries, Hyperparameter(SCALE, space.num_scale)])
         self._units = self._tensor(self.packing.fill(dict.fromkeys(self._variances, 2 * math.log(prior.spread)), 0.0))
 
-    def cold_starts(self, families: Sequence[Family], generator: torch.Generator, has_choice: bool) -> Candidates:
-        """A few starts per family around the prior's mean, jittered by the seed."""
+    def cold_starts(
+        self, models: Sequence[CandidateModel], generator: torch.Generator, has_choice: bool
+    ) -> CandidateBatch:
+        """A few starts for each model around the prior's mean, jittered by the seed."""
+        has_lengthscales = LENGTHSCALE not in self._given and any(self._centres.counts)
         starts = [
-            (family, shifts)
-            for family in families
+            (model, shifts)
+            for model in models
             for shifts in (
-                defaults.start_shifts(family, self.has_priors, has_choice)
-                if self._searches_lengthscales
-                else [(0.0, 0.0)]
+                defaults.start_shifts(model, self.has_priors, has_choice) if has_lengthscales else [(0.0, 0.0)]
             )
         ]
-        candidates = self.candidates([family for family, _ in starts])
+        candidates = self.candidates([model for model, _ in starts])
         moves = self._tensor(
             [self.packing.fill({LENGTHSCALE: s[0], LINK_LENGTHSCALE.name: s[1]}, 0.0) for _, s in starts]
         )
-        moves[:, self.packing.span(self._variances[:-1])] += self._tensor([[f.structure.head_start] for f, _ in starts])
-        columns = [column for column, counts in enumerate(self._hints.counts) if counts]
+        moves[:, self.packing.span(self._variances[:-1])] += self._tensor([[m.structure.head_start] for m, _ in starts])
+        columns = [column for column, counts in enumerate(self._centres.counts) if counts]
         jitter = torch.randn(len(starts), len(columns), generator=generator, dtype=moves.dtype, device="cpu")
         self.packing.unpack(moves)[LENGTHSCALE][:, columns] += 0.1 * jitter.to(moves)
         return replace(candidates, points=candidates.points + moves * candidates.free)
 
-    def remembered_starts(self, families: Sequence[Family]) -> Candidates:
-        """Where each family ended last time, or the prior's mean for one that was not searched."""
-        candidates, remembered = self.candidates(families), self.level.optima[self._slots(families)]
-        is_known = (remembered[:, :1] != 0) & candidates.free
-        return replace(candidates, points=torch.where(is_known, remembered[:, 1:] - self._units, candidates.points))
+    def warm_starts(self, models: Sequence[CandidateModel], optima: Tensor) -> CandidateBatch:
+        """Where each model ended in the `WarmStart`'s ``optima``, or the prior's mean for one that was not searched."""
+        candidates, ends = self.candidates(models), optima[self.space.places(models)]
+        is_known = (ends[:, :1] != 0) & candidates.free
+        return replace(candidates, points=torch.where(is_known, ends[:, 1:] - self._units, candidates.points))
 
-    def worth_resuming(self, families: Sequence[Family]) -> list[Family]:
-        """Those of the families that the last search did not leave far behind."""
-        flags = self.level.optima[self._slots(families), 0].tolist()
-        return [family for family, flag in zip(families, flags, strict=True) if flag >= 0] or list(families)
-
-    def candidates(self, families: Sequence[Family]) -> Candidates:
-        """The families at their priors' means, with the user's fixed values put in."""
-        structures = list(dict.fromkeys(family.structure for family in families))
-        places = [structures.index(family.structure) for family in families]
+    def candidates(self, models: Sequence[CandidateModel]) -> CandidateBatch:
+        """The models at their priors' means, with the user's fixed values put in."""
+        structures = list(dict.fromkeys(model.structure for model in models))
+        places = [structures.index(model.structure) for model in models]
         mean, deviation, pooled, free = self._tensor([self._describe(s) for s in structures])[places].unbind(1)
         present = self._tensor(
-            [[*(self.level.form.has(f.structure, part) for part in self.outline.parts), f.is_noisy] for f in families]
+            [[*(self.space.has(m.structure, term) for term in self.shape.terms), m.is_noisy] for m in models]
         )
         free, variances = free > 0, self.packing.span(self._variances)
         free[:, variances] &= present > 0
-        # What a family lacks rests at the prior's mean, at no cost.
-        is_given = self._tensor(self.packing.fill(dict.fromkeys(self._given_names(), 1.0), 0.0)).repeat(
-            len(families), 1
-        )
+        # What a model lacks rests at the prior's mean, at no cost.
+        is_given = self._tensor(self.packing.fill(dict.fromkeys(self._given, 1.0), 0.0)).repeat(len(models), 1)
         is_given[:, variances] *= present
         precision = deviation.pow(-2).diag_embed() - pooled[:, :, None] * pooled[:, None]
-        return Candidates(
-            families=list(families),
-            points=torch.where(is_given > 0, self.level_points()[0].detach(), mean),
+        return CandidateBatch(
+            models=list(models),
+            points=torch.where(is_given > 0, self.points_of(self.parameters)[0].detach(), mean),
             free=free,
             present=present,
             mean=mean,
             precision=precision * self.has_priors,
-            handicap=self._tensor([self._handicap(family) for family in families]),
-            rho_row=self._tensor([self._rho_row(family.structure) for family in families]),
+            penalty=self._tensor([self._penalty(model) for model in models]),
+            rho_row=self._tensor([self._rho_row(model.structure) for model in models]),
         )
 
     def bounds(self) -> tuple[Tensor, Tensor]:
@@ -128,88 +129,74 @@ class Search:
         lower, upper = self._tensor([entry.bounds for entry in entries for _ in range(entry.size)]).T
         return lower, upper
 
-    def level_points(self) -> Tensor:
-        """The level's ``K x P`` parameters as points; gradients flow to them."""
-        level = self.level
-        return self.packing.pack({**level.values(), SCALE: level.scale.expand(len(level.weights), -1)}) - self._units
+    def points_of(self, parameters: LevelParameters) -> Tensor:
+        """The ``K x P`` points of some parameters, to which gradients flow."""
+        scale = parameters.scale.expand(len(parameters.weights), -1)
+        return self.packing.pack({**parameters.values, SCALE: scale}) - self._units
 
-    def final_values(self, ends: Candidates, values: Sequence[float]) -> list[float]:
-        """The values, with the handicap of noise-free fits that are noise in disguise."""
-        places = [place for place, family in enumerate(ends.families) if not family.is_noisy]
-        if not places or not self.estimates_noise or not self._searches_lengthscales:
-            return list(values)
-        lengthscales = self.packing.unpack(ends.points[places])[LENGTHSCALE]
-        names = tuple(ends.families[place].kernel for place in places)
-        stationary = Stationary.of(names, {LENGTHSCALE: lengthscales}, self.outline.categories)
-        scaled, codes = stationary.scaled(map_tensors(self.problem.x, lambda x: x[0, :, None])), self.problem.codes
-        some = slice(None, None, self.outline.num_rows // 64 + 1)
-        mismatch = None if codes is None else mismatches(codes[0, some], codes[0])
-        correlations = stationary(map_tensors(scaled, lambda values: values[some]), scaled, mismatch)
-        handicaps = dict(zip(places, defaults.disguise_handicaps(correlations), strict=True))
-        return [value + handicaps.get(place, 0.0) for place, value in enumerate(values)]
+    def promising(self, models: Sequence[CandidateModel], values: Sequence[float]) -> list[CandidateModel]:
+        """The models to carry to more rows: those near the best, and the best with noise, as noise may yet show."""
+        best, limit = models[values.index(min(values))], min(values) + 10 + 0.1 * self.shape.num_rows
+        pairs = zip(models, values, strict=True)
+        return [model for model, value in pairs if value < limit or model in (best, best.with_noise(True))]
 
-    def promising(self, families: Sequence[Family], values: Sequence[float]) -> list[Family]:
-        """The families to carry to more rows: those near the best, and its noisy twin, as noise may yet show."""
-        best, limit = families[values.index(min(values))], min(values) + 10 + 0.1 * self.outline.num_rows
-        pairs = zip(families, values, strict=True)
-        return [family for family, value in pairs if value < limit or family in (best, best.with_noise(True))]
-
-    def adopt(self, ends: Candidates, values: Sequence[float]) -> None:
-        """Make the best of the ends the level's candidates, and remember all of them for a refit."""
-        level, points = self.level, ends.points + self._units
-        weights = defaults.weigh(ends.families, values, len(level.weights) if self.objective == "map" else 1)
-        named = self.packing.unpack(points[list(weights)])
-        if self.outline.searches_scale:
-            level.scale.copy_(self._tensor(list(weights.values())) @ named[SCALE])
+    def averaged(self, ends: CandidateBatch, values: Sequence[float]) -> LevelParameters:
+        """The parameters under which the level is the weighted average of the best ends."""
+        weights = defaults.weigh(ends.models, values, self.space.most_averaged if self.objective == "map" else 1)
+        found = self.packing.unpack(ends.points[list(weights)] + self._units)
+        scale = found.pop(SCALE)
+        scale = self._tensor(list(weights.values())) @ scale if self.shape.searches_scale else self.parameters.scale
+        kept = {name: value[:1].expand(len(weights), -1) for name, value in self.parameters.values.items()}
         # An input that does not count keeps the length-scale that it had.
-        counts = self._tensor(self._hints.counts) > 0
-        named[LENGTHSCALE] = torch.where(counts, named[LENGTHSCALE], level.values()[LENGTHSCALE][0])
-        named |= {name: level.values()[name][0].clone() for name in self._given_names()}
-        level.set_candidates([ends.families[place] for place in weights], list(weights.values()), named)
+        found[LENGTHSCALE] = torch.where(self._tensor(self._centres.counts) > 0, found[LENGTHSCALE], kept[LENGTHSCALE])
+        return replace(
+            self.parameters,
+            weights={ends.models[place]: weight for place, weight in weights.items()},
+            values=kept | {name: value for name, value in found.items() if name not in self._given},
+            scale=scale,
+        )
 
-        promising = self.promising(ends.families, values) if level.spec.is_automatic else ends.families
-        flags = self._tensor([[1.0 if family in promising else -1.0] for family in ends.families])
-        level.optima[self._slots(ends.families)] = torch.cat([flags, points], -1)
+    def optima(self, ends: CandidateBatch, values: Sequence[float], earlier: Tensor) -> Tensor:
+        """The ``earlier`` optima of a `WarmStart`, with these ends put in."""
+        promising = self.promising(ends.models, values) if self.space.spec.is_automatic else ends.models
+        flags = self._tensor([[1.0 if model in promising else -1.0] for model in ends.models])
+        optima = earlier.clone()
+        optima[self.space.places(ends.models)] = torch.cat([flags, ends.points + self._units], -1)
+        return optima
 
     def _describe(self, structure: Structure) -> list[list[float]]:
         """Four rows of ``P``: the prior's means and deviations, the root of its pooling, and what is free.
 
         ``w`` entries of deviation ``s`` that share one of ``c`` have the precision ``(I - 11ᵀ c² / (s² + w c²)) / s²``.
         """
-        hints, fill = self._hints, self.packing.fill
-        priors = defaults.weak_priors(structure, self.outline, hints)
+        counts, fill = self._centres.counts, self.packing.fill
+        priors = defaults.weak_priors(structure, self.shape, self._centres)
         means = {name: prior.mean for name, prior in priors.items()}
-        if self.outline.searches_scale:
-            means[SCALE] = hints.scale if structure.rho is None else self._rho_priors[structure.rho][0]
+        if self.shape.searches_scale:
+            means[SCALE] = self._centres.scale if structure.rho is None else self._rho_priors[structure.rho][0]
         pooled = {}
         for name, prior in priors.items():
             if prior.common:
-                root = (
-                    prior.common
-                    / prior.deviation
-                    / math.hypot(prior.deviation, sum(hints.counts) ** 0.5 * prior.common)
-                )
-                pooled[name] = [root * counts for counts in hints.counts]
-        has_link = any(
-            LINK in part.correlations and self.level.form.has(structure, part) for part in self.outline.parts
-        )
+                root = prior.common / prior.deviation / math.hypot(prior.deviation, sum(counts) ** 0.5 * prior.common)
+                pooled[name] = [root * flag for flag in counts]
+        terms = [term for term in self.shape.terms if self.space.has(structure, term)]
         free: dict[str, float | Sequence[float]] = {
-            LENGTHSCALE: hints.counts,
+            LENGTHSCALE: counts,
             WARP: self._numeric,
-            LINK_LENGTHSCALE.name: has_link,
-            SCALE: self.outline.searches_scale,
-            **dict.fromkeys(self._given_names(), False),
+            LINK_LENGTHSCALE.name: any(Correlation.LINK in term.correlations for term in terms),
+            SCALE: self.shape.searches_scale,
+            **dict.fromkeys(self._given, False),
         }
         deviations = {name: prior.deviation for name, prior in priors.items()}
         return [fill(means, 0.0), fill(deviations, math.inf), fill(pooled, 0.0), fill(free, True)]
 
-    def _handicap(self, family: Family) -> float:
-        # The cheapest level has the most rows, so where its kernels are averaged they need no thumb on the scales.
-        is_averaged = self.objective == "map" and len(self.level.weights) > 1
-        handicap = defaults.handicap(family, favours_matern=self.level.index > 0 or not is_averaged)
-        rho = family.structure.rho
+    def _penalty(self, model: CandidateModel) -> float:
+        # The cheapest level has the most rows, so where its kernels are averaged the evidence alone decides.
+        is_averaged = self.objective == "map" and self.space.most_averaged > 1
+        penalty = defaults.RBF_PENALTY * (model.kernel == "rbf" and (self.space.index > 0 or not is_averaged))
+        rho = model.structure.rho
         # The prior on ρ is a density, beside a flat one of height 1 in typical units.
-        return handicap if rho is None else handicap + 2 * math.log(self._rho_priors[rho][1])
+        return penalty if rho is None else penalty + 2 * math.log(self._rho_priors[rho][1])
 
     def _rho_row(self, structure: Structure) -> list[float]:
         if structure.rho is None:
@@ -217,12 +204,5 @@ class Search:
         mean, deviation = self._rho_priors[structure.rho]
         return [1 / deviation, mean / deviation]
 
-    def _given_names(self) -> set[str]:
-        return self.level.form.given | (set() if self.estimates_noise else {NOISE})
-
-    def _slots(self, families: Sequence[Family]) -> list[int]:
-        slots = {family: slot for slot, family in enumerate(self.level.form.families)}
-        return [slots[family] for family in families]
-
     def _tensor(self, values: Sequence[object]) -> Tensor:
-        return self.problem.table.new_tensor(values)
+        return self.data.table.new_tensor(values)

@@ -1,5 +1,5 @@
 """From parameters and rows to a posterior.
 
-Each level is conditioned on its rows and the levels below, which gives a `LevelPosterior`. A `Hierarchy` holds the
-levels of one output, and caches their posteriors as an immutable `Snapshot`.
+Each level is conditioned on its rows and on the levels below, which gives a `LevelPosterior`. A `Hierarchy` holds the
+levels of one output and caches their immutable `OutputPosterior`. `Outputs` holds the hierarchies of a model.
 """

@@ -1,4 +1,4 @@
-"""One output's posteriors on a batch of training sets, which answer as one `Snapshot` does."""
+"""One output's posteriors on a batch of training sets, which answer as one `OutputPosterior` does."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,14 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.data.power import Power
+from gpytorch_ar1.inference.posterior import OutputPosterior, Predictive
 from gpytorch_ar1.inference.recursion import LevelPosterior
-from gpytorch_ar1.inference.snapshot import Belief, Snapshot
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Parts tensors among the members of a batch, and joins their results. The batch's dimensions are kept.
+    """Divides tensors among the members of a batch, and joins their results. The batch's dimensions are kept.
 
     ``trailing`` counts a tensor's dimensions after those of the batch, against which it broadcasts.
     """
@@ -36,9 +35,9 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class BeliefBatch:
+class PredictiveBatch:
     batch: Batch
-    members: tuple[Belief, ...]
+    members: tuple[Predictive, ...]
 
     @property
     def mean(self) -> Tensor:
@@ -52,39 +51,31 @@ class BeliefBatch:
 
 
 @dataclass(frozen=True)
-class PowerBatch:
+class PosteriorBatch:
     batch: Batch
-    members: tuple[Power | None, ...]
-
-    def step(self, y: Tensor, tangent_step: Tensor) -> Tensor:
-        parts = zip(self.members, self.batch.split(y, 1), self.batch.split(tangent_step, 1), strict=True)
-        return self.batch.join([y + step if power is None else power.step(y, step) for power, y, step in parts], 1)
-
-
-@dataclass(frozen=True)
-class SnapshotBatch:
-    batch: Batch
-    members: tuple[Snapshot, ...]
+    members: tuple[OutputPosterior, ...]
 
     @property
-    def posteriors(self) -> tuple[LevelPosterior, ...]:
+    def levels(self) -> tuple[LevelPosterior, ...]:
         """The first member's, which have about the sizes of all."""
-        return self.members[0].posteriors
+        return self.members[0].levels
 
-    @property
-    def power(self) -> PowerBatch:
-        return PowerBatch(self.batch, tuple(member.power for member in self.members))
+    def at(self, x: Tensor, position: Tensor | None) -> PredictiveBatch:
+        parts = zip(self.members, self.batch.split(x, 2), self._positions(position), strict=True)
+        return PredictiveBatch(self.batch, tuple(member.at(x, position) for member, x, position in parts))
 
-    def at(self, x: Tensor, position: Tensor | None) -> BeliefBatch:
-        positions = [None] * len(self.members) if position is None else self.batch.split(position, 1)
-        parts = zip(self.members, self.batch.split(x, 2), positions, strict=True)
-        return BeliefBatch(self.batch, tuple(member.at(x, position) for member, x, position in parts))
-
-    def noise(self, belief: BeliefBatch, position: Tensor) -> Tensor:
-        parts = zip(self.members, belief.members, self.batch.split(position, 1), strict=True)
+    def noise(self, predictive: PredictiveBatch, position: Tensor | None) -> Tensor:
+        parts = zip(self.members, predictive.members, self._positions(position), strict=True)
         return self.batch.join([member.noise(own, position) for member, own, position in parts], 1)
 
-    def conditioned(self, x: Tensor, position: Tensor, y: Tensor, noise: Tensor) -> "SnapshotBatch":
+    def quantile(self, mean: Tensor, stddev: Tensor, score: float) -> Tensor:
+        parts = zip(self.members, self.batch.split(mean, 1), self.batch.split(stddev, 1), strict=True)
+        return self.batch.join([member.quantile(mean, stddev, score) for member, mean, stddev in parts], 1)
+
+    def conditioned(self, x: Tensor, position: Tensor, y: Tensor, noise: Tensor) -> "PosteriorBatch":
         columns = (self.batch.split(column, 1) for column in (position, y, noise))
         parts = zip(self.members, self.batch.split(x, 2), *columns, strict=True)
-        return SnapshotBatch(self.batch, tuple(member.conditioned(*arguments) for member, *arguments in parts))
+        return PosteriorBatch(self.batch, tuple(member.conditioned(*arguments) for member, *arguments in parts))
+
+    def _positions(self, position: Tensor | None) -> list[Tensor | None]:
+        return [None] * len(self.members) if position is None else list(self.batch.split(position, 1))

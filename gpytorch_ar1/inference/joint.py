@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.box import Box
-from gpytorch_ar1.data.rows import find_twins
-from gpytorch_ar1.inference.recursion import LevelPosterior, follow
-from gpytorch_ar1.inference.track import Track
+from gpytorch_ar1.data.rows import match_points
+from gpytorch_ar1.inference.hierarchy import Hierarchy, condition
+from gpytorch_ar1.inference.recursion import LevelPosterior, run_recursion
+from gpytorch_ar1.inference.state import RecursionState
+from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.levels.prior import LevelPrior
 from gpytorch_ar1.linalg.elimination import Layout, arrange
 from gpytorch_ar1.linalg.regression import jitter_beside, relative_jitter, with_diagonal
@@ -42,9 +44,48 @@ class JointLevel:
         return self.slope * (lower - self.lower_mean)
 
 
+def joint_prior(
+    hierarchy: Hierarchy, x: Tensor, level: Tensor, is_marginal: bool
+) -> tuple[Tensor, list[Tensor], Layout, Tensor]:
+    """The prior mean at ``n`` raw rows, their operator's tensors and layout, and their noise, all with gradients.
+
+    Under a power it is the prior of the tangent ``y₀ + gain (Z - h(y₀))``. At the training rows ``y₀`` is the observed
+    value, which makes the likelihood the exact one, Jacobian included. Elsewhere it is the posterior mean. A marginal
+    prior is inflated and has uncertain coefficients, like the one that the posterior conditions.
+    """
+    data, box, power, rows = hierarchy.data, hierarchy.box, hierarchy.power, hierarchy.rows
+    priors = [own.read().prior(box, rows[own.index], is_marginal) for own in hierarchy.levels]
+    is_training_data = x.shape == data.x.shape and torch.equal(x, data.x) and torch.equal(level, data.level)
+    unit, places = box.to_unit(x), [(level == index).nonzero()[:, 0] for index in range(len(priors))]
+    layout, points = arrange_levels([unit[index] for index in places], places, box)
+    noise = torch.stack([prior.noise.at(unit) for prior in priors]).gather(0, level[None])[0]
+    if is_training_data:
+        noise = torch.where(data.noise.isnan(), noise, data.noise / power.gain(data.y).square())
+    posteriors = condition(priors, rows) if is_marginal or any(prior.kernel.needs for prior in priors) else ()
+    levels = [joint_level(prior, posteriors[: t + 1], points[t], noise[places[t]]) for t, prior in enumerate(priors)]
+    means = _joint_means(levels, layout)
+    mean = layout.join([values[: len(index), None] for values, index in zip(means, places, strict=True)])[:, 0]
+    blocks, scales = [joint.covariance for joint in levels], [joint.scale[:, None] for joint in levels[1:]]
+    if is_marginal:
+        blocks = [block + _coefficient_covariance(posteriors[: t + 1], points[t]) for t, block in enumerate(blocks)]
+    if power.is_identity:
+        return mean, [*blocks, *scales], layout, noise
+
+    centre = power(data.y) if is_training_data else run_recursion(hierarchy.level_posteriors(), unit, level.to(x)).mean
+    value, gain = power.invert(centre)
+    # At a point that is no row of its level any gain will do, as it cancels on the way up.
+    gains = [
+        torch.cat([gain[index], gain.mean().expand(len(at) - len(index))])[:, None]
+        for index, at in zip(places, points, strict=True)
+    ]
+    blocks = [own * block * own.T for own, block in zip(gains, blocks, strict=True)]
+    scales = [scales[t] * gains[t + 1] / gains[t][parents] for t, parents in enumerate(layout.parents)]
+    return value + gain * (mean - centre), [*blocks, *scales], layout, gain.square() * noise
+
+
 def arrange_levels(designs: Sequence[Tensor], rows: Sequence[Tensor], box: Box) -> tuple[Layout, list[Tensor]]:
     """The operator's layout for one design per level in the unit cube, and each level's points."""
-    return arrange(designs, rows, partial(find_twins, box=box))
+    return arrange(designs, rows, partial(match_points, box=box))
 
 
 def joint_level(prior: LevelPrior, posteriors: Sequence[LevelPosterior], x: Tensor, noise: Tensor) -> JointLevel:
@@ -53,32 +94,32 @@ def joint_level(prior: LevelPrior, posteriors: Sequence[LevelPosterior], x: Tens
     ``posteriors`` go up to the level itself. They are read only if its kernel depends on the levels below.
     """
     kernel, slope = prior.kernel, x.new_zeros(len(x))
-    track = follow(posteriors[:-1], x, needs=kernel.needs) if kernel.needs else Track.start(x)
-    embedding = kernel.embed(x, track.below(kernel.needs))
-    covariance = kernel(embedding, embedding, track.covariance(track) if "variance" in kernel.needs else None)
+    state = run_recursion(posteriors[:-1], x, needs=kernel.needs) if kernel.needs else RecursionState.start(x)
+    embedding = kernel.embed(x, state.below(kernel.needs))
+    covariance = kernel(embedding, embedding, state.covariance(state) if Needs.VARIANCE in kernel.needs else None)
     if kernel.is_curved:
-        slope = posteriors[-1].forecast.at(track, None)[1] - posteriors[-1].prior.rho(x)
+        slope = posteriors[-1].conditional.at(state, None)[1] - posteriors[-1].prior.rho(x)
     wanted = relative_jitter(len(noise)) * kernel.diagonal(embedding)
     jitter = jitter_beside(torch.nn.functional.pad(noise, (0, len(x) - len(noise))), wanted)
-    return JointLevel(prior, x, with_diagonal(covariance, jitter), slope, track.mean)
+    return JointLevel(prior, x, with_diagonal(covariance, jitter), slope, state.mean)
 
 
-def coefficient_covariance(posteriors: Sequence[LevelPosterior], x: Tensor) -> Tensor:
+def _coefficient_covariance(posteriors: Sequence[LevelPosterior], x: Tensor) -> Tensor:
     """What the last level's integrated coefficients add to its prior at ``n`` points.
 
     A flat prior has no covariance, so one that is far wider than the posterior stands in.
     """
-    prior, evidence = posteriors[-1].prior, posteriors[-1].evidence
+    prior, regression = posteriors[-1].prior, posteriors[-1].regression
     if not prior.integrated or not prior.num_free:
         return x.new_zeros(())
-    root = evidence.covariance_root
-    known = evidence.prior.whitened(prior.kernel.variance)[:, :-1] @ root
+    root = regression.covariance_root
+    known = regression.prior.whitened(prior.kernel.variance)[:, :-1] @ root
     precision = with_diagonal(known.T @ known, x.new_tensor(1 / _VAGUENESS))
-    basis = prior.basis(x, follow(posteriors[:-1], x).mean)[:, : prior.num_free] @ root
+    basis = prior.basis(x, run_recursion(posteriors[:-1], x).mean)[:, : prior.num_free] @ root
     return basis @ torch.linalg.solve(precision, basis.T)
 
 
-def joint_means(levels: Sequence[JointLevel], layout: Layout) -> list[Tensor]:
+def _joint_means(levels: Sequence[JointLevel], layout: Layout) -> list[Tensor]:
     """Each level's prior mean at its points."""
     means = [levels[0].prior.mean(levels[0].x, torch.zeros_like(levels[0].slope))]
     for level, parents in zip(levels[1:], layout.parents, strict=True):

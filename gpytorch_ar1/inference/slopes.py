@@ -5,28 +5,28 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.data.power import Power
-from gpytorch_ar1.inference.recursion import LevelPosterior, follow
-from gpytorch_ar1.inference.track import squared_norm
+from gpytorch_ar1.inference.recursion import LevelPosterior, run_recursion
+from gpytorch_ar1.inference.state import squared_norm
 from gpytorch_ar1.linalg.regression import solve_lower
+from gpytorch_ar1.transforms.power import PowerTransform
 
 
-def link_slopes(posteriors: Sequence[LevelPosterior], power: Power | None, x: Tensor) -> tuple[Tensor, Tensor]:
+def link_slopes(posteriors: Sequence[LevelPosterior], power: PowerTransform, x: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and deviation of ``ρ(x) + ∂δ/∂m`` on the last level, at ``n x d`` points of the unit cube.
 
     Under a power it is multiplied by ``dy/dz`` on the level, over ``dy/dz`` on the level below.
     """
     posterior = posteriors[-1]
-    prior, forecast, kernel = posterior.prior, posterior.forecast, posterior.prior.kernel
-    basis, root = prior.scale(x), posterior.evidence.covariance_root[prior.num_trend :]
+    prior, conditional, kernel = posterior.prior, posterior.conditional, posterior.prior.kernel
+    basis, root = prior.scale(x), posterior.regression.covariance_root[prior.num_trend :]
     mean, restored = basis @ posterior.coefficients[prior.num_trend :], basis[:, : len(root)] @ root
     variance = squared_norm(restored)
-    if not kernel.is_curved and power is None:
+    if not kernel.is_curved and power.is_identity:
         return mean, variance.sqrt()
 
-    track = follow(posteriors[:-1], x, needs=kernel.needs)
-    embedding = kernel.embed(x, track.below(kernel.needs))
-    derivative = kernel.with_slope(embedding, forecast.embedding, forecast.support.lower_covariance(track))[1]
+    state = run_recursion(posteriors[:-1], x, needs=kernel.needs)
+    embedding = kernel.embed(x, state.below(kernel.needs))
+    derivative = kernel.with_slope(embedding, conditional.embedding, conditional.support.lower_covariance(state))[1]
     if derivative is not None:
         explained = solve_lower(posterior.factor, derivative.T).T
         mean = mean + explained @ posterior.weights
@@ -35,6 +35,6 @@ def link_slopes(posteriors: Sequence[LevelPosterior], power: Power | None, x: Te
         )
         variance = (kernel.slope_variance(embedding) - squared_norm(explained)).clamp_min(0) + squared_norm(restored)
     ratio = torch.ones_like(mean)
-    if power is not None:
-        ratio = power.invert(posterior.advance(track, None).mean)[1] / power.invert(track.mean)[1]
+    if not power.is_identity:
+        ratio = power.invert(posterior.advance(state, None).mean)[1] / power.invert(state.mean)[1]
     return ratio * mean, ratio * variance.sqrt()

@@ -1,9 +1,9 @@
-"""The distribution function of a chain of Student-t laws, by one-dimensional quadrature per link.
+"""The distribution function of a chain of Student-t distributions, by one-dimensional quadrature per level.
 
-Each link turns the deviation ``u`` of the level below into ``slope u + scale(u) T``, with ``T`` Student-t.
+Each conditional turns the deviation ``u`` of the level below into ``slope u + scale(u) T``, with ``T`` Student-t.
 Of the two terms the narrower is summed over fixed nodes, and the wider enters through its distribution function,
-so that the integrand is smooth whichever dominates. Laws are tables of normal scores over ``asinh(z / width)``,
-in which Gaussian and heavy tails are both nearly linear.
+so that the integrand is smooth whichever dominates. Distributions are tables of normal scores over ``asinh(z /
+width)``, in which Gaussian and heavy tails are both nearly linear.
 """
 
 import math
@@ -27,7 +27,7 @@ _ENTRIES_PER_CHUNK = 2**16
 
 
 @dataclass(frozen=True)
-class Link:
+class StudentConditional:
     """One level at ``N`` points: ``scale(u)² = own² + (shift + growth u)²``, where growth is ρ's uncertainty."""
 
     slope: Tensor
@@ -41,14 +41,14 @@ class Link:
         return torch.hypot(self.own[:, None], self.shift[:, None] + self.growth[:, None] * lower)
 
     def reach(self, lower: Tensor, student: Tensor | float) -> Tensor:
-        """A rough size of the link's result, from sizes (``N x K``) of the level below and of T."""
+        """A rough size of the conditional's result, from sizes (``N x K``) of the level below and of T."""
         scale = torch.hypot(torch.hypot(self.own, self.shift)[:, None], self.growth[:, None] * lower)
         return torch.hypot(self.slope[:, None] * lower, scale * student)
 
 
 @dataclass(frozen=True)
-class _Law:
-    """``N`` laws, or one for all: distribution functions, as normal scores on a grid in ``asinh(z / width)``."""
+class _DistributionTable:
+    """``N`` distribution functions, or one for all, as normal scores on a grid in ``asinh(z / width)``."""
 
     width: Tensor
     scores: Tensor
@@ -57,12 +57,12 @@ class _Law:
     node_places: slice
 
     @classmethod
-    def of(cls, width: Tensor, scores: Tensor, step: float, node_places: slice = slice(None)) -> "_Law":
+    def of(cls, width: Tensor, scores: Tensor, step: float, node_places: slice = slice(None)) -> "_DistributionTable":
         slopes = torch.gradient(scores, dim=-1)[0]
         slopes[:, 2:-2] = (8 * (scores[:, 3:-1] - scores[:, 1:-3]) - (scores[:, 4:] - scores[:, :-4])) / 12
         return cls(width, scores, slopes.clamp_min(0), step, node_places)
 
-    def select(self, index: Tensor) -> "_Law":
+    def select(self, index: Tensor) -> "_DistributionTable":
         return map_tensors(self, lambda values: values[index] if len(values) > 1 else values)
 
     def nodes(self) -> tuple[Tensor, Tensor]:
@@ -88,25 +88,29 @@ class _Law:
         return ndtr(score).reshape(z.shape)
 
 
-class Chain:
-    """The law of the last link's deviation from its mean, at ``N`` points."""
+class StudentChain:
+    """The distribution of the last conditional's deviation from its mean, at ``N`` points."""
 
-    def __init__(self, links: Sequence[Link]) -> None:
-        self.links = links
-        first = links[0]
+    def __init__(self, conditionals: Sequence[StudentConditional]) -> None:
+        self.conditionals = conditionals
+        first = conditionals[0]
         self.width = torch.hypot(first.own, first.shift)
         self._lower = _student(first.degrees_of_freedom, self.width)
-        for count, link in enumerate(links[1:], 2):
-            self.width = link.reach(self._lower.width[:, None], 1.0)[:, 0]
-            if count < len(links):
-                heaviest = min(passed.degrees_of_freedom for passed in links[:count])
+        for count, conditional in enumerate(conditionals[1:], 2):
+            self.width = conditional.reach(self._lower.width[:, None], 1.0)[:, 0]
+            if count < len(conditionals):
+                heaviest = min(passed.degrees_of_freedom for passed in conditionals[:count])
                 grid = _grid(_num_steps(heaviest, _NODE_TAIL, _NODE_STEP), _NODE_STEP, self.width)
-                scores = _score(_link_cdf(link, self._lower, self.width[:, None] * grid))
-                self._lower = _Law.of(self.width, scores, _NODE_STEP)
+                scores = _score(_conditional_cdf(conditional, self._lower, self.width[:, None] * grid))
+                self._lower = _DistributionTable.of(self.width, scores, _NODE_STEP)
 
     def cdf(self, z: Tensor) -> Tensor:
         """At ``N x P`` deviations."""
-        return self._lower.cdf(z) if len(self.links) == 1 else _link_cdf(self.links[-1], self._lower, z)
+        return (
+            self._lower.cdf(z)
+            if len(self.conditionals) == 1
+            else _conditional_cdf(self.conditionals[-1], self._lower, z)
+        )
 
     def quantile(self, probabilities: np.ndarray) -> Tensor:
         """``N x P`` deviations, by the secant method inside a bracket."""
@@ -131,15 +135,17 @@ class Chain:
         return self.width[:, None] * place.sinh()
 
     def _guess(self, scores: np.ndarray) -> Tensor:
-        """The quantiles' places if the links' sizes added in squares."""
+        """The quantiles' places if the conditionals' sizes added in squares."""
         size = self.width.new_zeros(len(self.width), len(scores))
-        for link in self.links:
-            size = link.reach(size, self.width.new_tensor(_student_quantile(link.degrees_of_freedom, scores)))
+        for conditional in self.conditionals:
+            size = conditional.reach(
+                size, self.width.new_tensor(_student_quantile(conditional.degrees_of_freedom, scores))
+            )
         return _asinh(size * self.width.new_tensor(np.sign(scores)) / self.width[:, None])
 
 
 def student_factor(degrees_of_freedom: float, scores: Tensor) -> Tensor:
-    """``√(ν / χ²_ν)``, which turns a normal law into a Student-t, at the given normal scores."""
+    """``√(ν / χ²_ν)``, which turns a normal distribution into a Student-t, at the given normal scores."""
     if math.isinf(degrees_of_freedom):
         return torch.ones_like(scores)
     probability = ndtr(scores.detach().double()).clamp(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
@@ -147,32 +153,40 @@ def student_factor(degrees_of_freedom: float, scores: Tensor) -> Tensor:
     return torch.from_numpy(np.sqrt(degrees_of_freedom / chi_squared)).to(scores)
 
 
-def _link_cdf(link: Link, lower: _Law, z: Tensor) -> Tensor:
-    student = _student(link.degrees_of_freedom, z.new_ones(1))
-    own_term = link.reach(2 * lower.width[:, None], 1.0)[:, 0].square() - (2 * link.slope * lower.width).square()
-    lower_is_narrow = own_term >= (0.6 * link.slope * lower.width).square()
+def _conditional_cdf(conditional: StudentConditional, lower: _DistributionTable, z: Tensor) -> Tensor:
+    student = _student(conditional.degrees_of_freedom, z.new_ones(1))
+    own_term = (
+        conditional.reach(2 * lower.width[:, None], 1.0)[:, 0].square() - (2 * conditional.slope * lower.width).square()
+    )
+    lower_is_narrow = own_term >= (0.6 * conditional.slope * lower.width).square()
     size = max(_ENTRIES_PER_CHUNK // (20 * z.shape[-1]), 1)
     result = torch.zeros_like(z)
     for chosen, integrate in ((lower_is_narrow, _sum_over_lower), (~lower_is_narrow, _sum_over_student)):
         for index in chosen.nonzero()[:, 0].split(size):
             if len(index):
-                part = map_tensors(link, lambda values, index=index: values[index])  # type: ignore[misc]
+                part = map_tensors(conditional, lambda values, index=index: values[index])  # type: ignore[misc]
                 result[index] = integrate(part, lower.select(index), student, z[index])
     return result
 
 
-def _sum_over_lower(link: Link, lower: _Law, student: _Law, z: Tensor) -> Tensor:
+def _sum_over_lower(
+    conditional: StudentConditional, lower: _DistributionTable, student: _DistributionTable, z: Tensor
+) -> Tensor:
     values, weights = lower.nodes()
-    standardised = (z[..., None] - (link.slope[:, None] * values)[:, None]) / link.scale(values)[:, None]
+    standardised = (z[..., None] - (conditional.slope[:, None] * values)[:, None]) / conditional.scale(values)[:, None]
     return (student.cdf(standardised) * weights[:, None]).sum(-1)
 
 
-def _sum_over_student(link: Link, lower: _Law, student: _Law, z: Tensor) -> Tensor:
+def _sum_over_student(
+    conditional: StudentConditional, lower: _DistributionTable, student: _DistributionTable, z: Tensor
+) -> Tensor:
     """For T and -T together, the event is bounded by the two roots of ``(z - slope u)² = T² scale(u)²``."""
     values, weights = student.nodes()
     middle = values.shape[-1] // 2
     t, weights = values[0, middle:], torch.cat([weights[0, middle : middle + 1] / 2, weights[0, middle + 1 :]])
-    slope, own, shift, growth = (field[:, None, None] for field in (link.slope, link.own, link.shift, link.growth))
+    slope, own, shift, growth = (
+        field[:, None, None] for field in (conditional.slope, conditional.own, conditional.shift, conditional.growth)
+    )
     z = z[..., None]
     leading = slope.square() - (t * growth).square()
     side = z * growth + slope * shift
@@ -184,12 +198,12 @@ def _sum_over_student(link: Link, lower: _Law, student: _Law, z: Tensor) -> Tens
     return torch.where(leading > 0, monotone, 1 + side.sign() * (first - second).abs()) @ weights
 
 
-def _student(degrees_of_freedom: float, width: Tensor) -> _Law:
+def _student(degrees_of_freedom: float, width: Tensor) -> _DistributionTable:
     scores = width.new_tensor(_student_scores(degrees_of_freedom))[None]
     middle = scores.shape[-1] // 2
     reach = _STUDENT_STEPS_PER_NODE * _num_steps(degrees_of_freedom, _NODE_TAIL, _NODE_STEP)
     places = slice(middle - reach, middle + reach + 1, _STUDENT_STEPS_PER_NODE)
-    return _Law.of(width, scores, _NODE_STEP / _STUDENT_STEPS_PER_NODE, places)
+    return _DistributionTable.of(width, scores, _NODE_STEP / _STUDENT_STEPS_PER_NODE, places)
 
 
 @lru_cache(maxsize=64)

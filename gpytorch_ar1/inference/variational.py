@@ -12,10 +12,11 @@ from torch import Tensor
 
 from gpytorch_ar1.data.rows import Rows
 from gpytorch_ar1.data.tensors import map_tensors
-from gpytorch_ar1.inference.forecast import Forecast
-from gpytorch_ar1.inference.recursion import Evidence, LevelPosterior, follow, support_at
-from gpytorch_ar1.inference.track import squared_norm
-from gpytorch_ar1.levels.kernel import LevelKernel
+from gpytorch_ar1.inference.conditional import ConditionalPrior
+from gpytorch_ar1.inference.recursion import CoefficientFit, LevelPosterior, run_recursion, support_at
+from gpytorch_ar1.inference.state import squared_norm
+from gpytorch_ar1.kernels.kernel import LevelKernel
+from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.levels.prior import LevelPrior
 from gpytorch_ar1.linalg.regression import (
     inverse_root,
@@ -34,46 +35,46 @@ _LEAST_NOISE_SHARE = 1e-9
 
 def condition_sparsely(prior: LevelPrior, rows: Rows, lower: Sequence[LevelPosterior]) -> LevelPosterior:
     """The variational posterior. A curved link takes a second pass over the rows, with its slope."""
-    forecast = _forecast(prior, lower)
-    own, derivative = forecast.own_covariance()
-    posterior = _solve(forecast, own, rows, lower)[0]
+    conditional = _conditional_prior(prior, lower)
+    own, derivative = conditional.own_covariance()
+    posterior = _solve(conditional, own, rows, lower)[0]
     if derivative is None:
         return posterior
     alpha = posterior.dual_weights()
-    return _solve(replace(forecast, link_weights=alpha, link_slope=derivative @ alpha), own, rows, lower)[0]
+    return _solve(replace(conditional, link_weights=alpha, link_slope=derivative @ alpha), own, rows, lower)[0]
 
 
 def variational_bound(prior: LevelPrior, rows: Rows, lower: Sequence[LevelPosterior]) -> Tensor:
     """-2 times the bound on the log evidence, up to a constant."""
-    forecast = _forecast(prior, lower)
-    return _solve(forecast, forecast.own_covariance()[0], rows, lower)[1]
+    conditional = _conditional_prior(prior, lower)
+    return _solve(conditional, conditional.own_covariance()[0], rows, lower)[1]
 
 
-def _forecast(prior: LevelPrior, lower: Sequence[LevelPosterior]) -> Forecast:
+def _conditional_prior(prior: LevelPrior, lower: Sequence[LevelPosterior]) -> ConditionalPrior:
     assert prior.inducing_points is not None
-    return Forecast.of(prior, support_at(prior.inducing_points, lower, prior.kernel.needs))
+    return ConditionalPrior.of(prior, support_at(prior.inducing_points, lower, prior.kernel.needs))
 
 
 def _solve(
-    forecast: Forecast, own: Tensor, rows: Rows, lower: Sequence[LevelPosterior]
+    conditional: ConditionalPrior, own: Tensor, rows: Rows, lower: Sequence[LevelPosterior]
 ) -> tuple[LevelPosterior, Tensor]:
     """Regress the rows on the whitened inducing values ``v ~ N(0, I)`` and the coefficients, chunk by chunk.
 
     With ``A = L⁻¹ k⁻(Z, D)`` the model is ``y = Aᵀv + Hλ + noise``, and the bound pays ``(k⁻(x, x) - |A|²) / noise``
     for each row.
     """
-    prior, points = forecast.prior, forecast.support.x
+    prior, points = conditional.prior, conditional.support.x
     size, free = len(points), prior.num_free
-    prior_variance = prior.kernel.diagonal(forecast.embedding)
-    factor, _ = safe_cholesky(with_diagonal(forecast.covariance(own), forecast.jitter()))
+    prior_variance = prior.kernel.diagonal(conditional.embedding)
+    factor, _ = safe_cholesky(with_diagonal(conditional.covariance(own), conditional.jitter()))
 
     def project(chunk: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """The rows' whitened covariance with the inducing values, the variance that it misses, and their table."""
-        track = follow(lower, chunk.x, needs=prior.kernel.needs)
-        embedding, scale, covariance = forecast.at(track, None)
+        state = run_recursion(lower, chunk.x, needs=prior.kernel.needs)
+        embedding, scale, covariance = conditional.at(state, None)
         features = solve_lower(factor, covariance.T).T
-        missed = prior.kernel.diagonal(embedding) + scale.square() * track.variance() - squared_norm(features)
-        return features, missed.clamp_min(0), prior.regression_table(prior.basis(chunk.x, track.mean), chunk.y)
+        missed = prior.kernel.diagonal(embedding) + scale.square() * state.variance() - squared_norm(features)
+        return features, missed.clamp_min(0), prior.regression_table(prior.basis(chunk.x, state.mean), chunk.y)
 
     # Interleaved chunks each cover the whole design, so the first one can speak for all.
     num_chunks = -(-len(rows) // _ROWS_PER_CHUNK)
@@ -86,7 +87,7 @@ def _solve(
         if start == 0:
             # What the inducing points miss acts as noise, even on a deterministic code.
             least_noise = missed.mean() + _LEAST_NOISE_SHARE * prior_variance.mean()
-        stated_noise = chunk.noise_variances(prior.noise)
+        stated_noise = prior.noise.of_rows(chunk)
         noise = torch.maximum(stated_noise, least_noise)
         whitened = torch.cat([features, table], -1) * noise.rsqrt()[:, None]
         gram = gram + whitened.T @ whitened
@@ -103,7 +104,7 @@ def _solve(
     solution = solve_upper(precision_factor, projection)[:, 0]
     root = inverse_root(precision_factor.detach())
     quadratic = (gram[-1, -1] - projection.square().sum()).clamp_min(0)
-    evidence = Evidence(
+    fit = CoefficientFit(
         torch.cat([solution[size:], prior.coefficients[free:]]), root[size:], quadratic, coefficient_prior, jitter
     )
 
@@ -111,7 +112,9 @@ def _solve(
         root = root[:, :size]
         target = gram[:size, -1] - gram[:size, size:-1] @ prior.coefficients[:free]
         solution = root @ (root[:size].T @ target)
-    posterior = LevelPosterior(forecast.lightened(), factor, solution[:size], root[:size], root[size:], evidence)
+    posterior = LevelPosterior(
+        conditional.without_lower_covariance(), factor, solution[:size], root[:size], root[size:], fit
+    )
     bound = penalty + log_determinant(precision_factor) + quadratic
     return posterior, bound + (free * prior.kernel.variance.log() if coefficient_prior.follows_variance else 0)
 
@@ -121,7 +124,9 @@ def choose_inducing_points(
 ) -> Tensor:
     """Pick, one after another, the candidate that those picked so far explain least (a pivoted Cholesky)."""
     # For this choice the level below counts as known.
-    below = follow(lower if kernel.needs else (), candidates, needs=kernel.needs).below(kernel.needs - {"variance"})
+    below = run_recursion(lower if kernel.needs else (), candidates, needs=kernel.needs).below(
+        kernel.needs & ~Needs.VARIANCE
+    )
     embedding = kernel.embed(candidates, replace(below, variance=torch.zeros_like(below.mean)))
     prior_variance = kernel.diagonal(embedding)
     jitter = relative_jitter(len(candidates)) * prior_variance

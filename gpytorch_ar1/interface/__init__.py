@@ -1,4 +1,1 @@
-"""What stands between the model that users build and the mathematics.
-
-It holds the methods that BoTorch and GPyTorch call, their transforms, the saved file's format, and the advice.
-"""
+"""What the model delegates to: its options, BoTorch's transforms, the fit, sample paths, and the saved file."""

@@ -12,16 +12,17 @@ from torch import Tensor
 from tqdm import tqdm
 
 from gpytorch_ar1.errors import listed
-from gpytorch_ar1.fitting.batching import Settings
+from gpytorch_ar1.fitting.batching import FitControl
+from gpytorch_ar1.fitting.field import fit_field
 from gpytorch_ar1.fitting.objective import OBJECTIVES
 from gpytorch_ar1.fitting.schedule import fit_hierarchies
-from gpytorch_ar1.interface.botorch_model import AR1Base
-from gpytorch_ar1.interface.crashes import review_crashes
-from gpytorch_ar1.interface.field_fit import fit_field
+from gpytorch_ar1.inference.field import FieldOutputs
+from gpytorch_ar1.inference.outputs import Outputs
 from gpytorch_ar1.levels.spec import check_choice
 from gpytorch_ar1.linalg.likelihood import AR1Likelihood
 
-Model = TypeVar("Model", bound=AR1Base)
+# An AR1MultiFidelityGP, which imports this module.
+Model = TypeVar("Model", bound=Any)
 _SECONDS_BEFORE_PROGRESS_BAR = 3.0
 
 
@@ -30,7 +31,7 @@ def fit_ar1(
     objective: str = "map",
     seed: int = 0,
     *,
-    warm_start: AR1Base | None = None,
+    warm_start: Model | None = None,
     progress: bool = True,
 ) -> Model:
     """Estimate the model's parameters, level by level, and return it ready to predict.
@@ -50,20 +51,21 @@ def fit_ar1(
         >>> model = fit_ar1(AR1MultiFidelityGP.from_levels([X0, X1], [Y0, Y1]))
     """
     check_choice("objective", objective, OBJECTIVES)
-    if not hasattr(model, "hierarchies"):
+    if not isinstance(getattr(model, "outputs", None), Outputs):
         raise ValueError(
             f"fit_ar1 fits an AR1MultiFidelityGP, not a {type(model).__name__}. Fit each member of a model list."
         )
+    frozen = _frozen(model)
     if warm_start is not None and warm_start is not model:
         _start_from(model, warm_start)
     with tqdm(
         desc="Fitting", unit=" steps", delay=_SECONDS_BEFORE_PROGRESS_BAR, disable=not progress, leave=False
     ) as bar:
-        if frozen := _frozen(model):
+        if frozen:
             _say_frozen(model, frozen)
             _optimize(ExactMarginalLogLikelihood(model.likelihood, model), fit_gpytorch_mll_scipy)
         else:
-            _search(model, Settings(objective, operator.index(seed), bar.update))
+            _search(model, FitControl(objective, operator.index(seed), bar.update))
     return model.eval()
 
 
@@ -94,28 +96,23 @@ def fit_as_asked(
     if is_tuned:
         arguments, options = dict(optimizer_kwargs), dict(optimizer_kwargs.get("options") or {})
         most_steps = min((options.pop(name) for name in ("maxiter", "maxfun") if name in options), default=None)
-        watch = _Watch(model, arguments.pop("callback", None), arguments.pop("timeout_sec", None))
+        callback = _StepCallback(model, arguments.pop("callback", None), arguments.pop("timeout_sec", None))
         unused += [*options, *(name for name, value in arguments.items() if name != "options" and value is not None)]
     if unused:
         model.advisor.note(f"This model's fit has no use for {listed(unused)}. Leave that out.")
     if not is_tuned:
         optimizer = optimizer or fit_gpytorch_mll_scipy
         _optimize(mll, optimizer, closure=closure, closure_kwargs=closure_kwargs, **optimizer_kwargs)
-    elif most_steps is None and watch.is_idle:
+    elif most_steps is None and callback.is_idle:
         fit_ar1(model)
     else:
-        _search(model, Settings("map", 0, lambda: None, most_steps, watch))
-        if most_steps is not None or watch.has_stopped:
-            # A search that was cut short must not pass for the last fit.
-            for hierarchy in model.hierarchies:
-                for level in hierarchy.levels:
-                    level.fit_stamp.zero_()
+        _search(model, FitControl("map", 0, lambda: None, most_steps, callback))
 
 
-class _Watch:
+class _StepCallback:
     """BoTorch's ``callback`` and ``timeout_sec``, after each step of a search. The value is the present level's."""
 
-    def __init__(self, model: AR1Base, callback: Callable[..., None] | None, timeout: float | None) -> None:
+    def __init__(self, model: Any, callback: Callable[..., None] | None, timeout: float | None) -> None:
         self.is_idle, self.has_stopped = callback is None and timeout is None, False
         self._parameters, self._callback, self._timeout = dict(model.named_parameters()), callback, timeout
         self._start, self._steps = time.monotonic(), 0
@@ -132,51 +129,43 @@ class _Watch:
         return self.has_stopped
 
 
-def _search(model: AR1Base, settings: Settings) -> None:
-    review_crashes(model)
-    for levels in fit_hierarchies(model.hierarchies, settings) if model.field is None else fit_field(model, settings):
-        model.advisor.review_convergence([model.names.levels[level] for level in levels])
-    model._unfitted = None
+def _search(model: Any, control: FitControl) -> None:
+    hierarchies, outputs, names = model.hierarchies, model.outputs, model.names
+    model.review_rows()
+    is_field = isinstance(outputs, FieldOutputs)
+    for results in fit_field(outputs, control) if is_field else fit_hierarchies(hierarchies, control):
+        pairs = zip(names.levels, results, strict=True)
+        model.advisor.review_convergence([name for name, result in pairs if not result.has_converged])
+    outputs.mark_fitted()
     # A field's small components may well be mere noise.
-    model.advisor.review_fit(model.hierarchies, model.names.outputs if model.field is None else model.field.names[:1])
+    model.advisor.review_fit(outputs.hierarchies, outputs.names(names.outputs)[: 1 if is_field else None])
 
 
 def _optimize(mll: MarginalLogLikelihood, optimizer: Callable[..., Any], **arguments: Any) -> None:
-    review_crashes(mll.model)
+    mll.model.review_rows()
     if any(parameter.requires_grad for parameter in mll.parameters()):
         optimizer(mll.train(), **arguments)
-    mll.model._unfitted = None
+    mll.model.outputs.mark_fitted()
 
 
-def _start_from(model: AR1Base, other: AR1Base) -> None:
-    model._refuse_fantasy()
-    if model.field is not None:
+def _start_from(model: Any, other: Any) -> None:
+    if isinstance(model.outputs, FieldOutputs):
         model.advisor.note("A field is fitted afresh, since its basis follows the rows. Leave out warm_start.")
         return
     state = other.outputs.state_dict()
     shapes = [{key: value.shape for key, value in own.items()} for own in (model.outputs.state_dict(), state)]
     if shapes[0] != shapes[1]:
-        raise ValueError("warm_start has other inputs, outputs, levels or settings than the model. Leave it out.")
-    model._check_powers(state, "", "warm_start")
+        raise ValueError("warm_start has other inputs, outputs, levels or control than the model. Leave it out.")
+    model.outputs.check_powers(state, "", "warm_start")
     model.outputs.load_state_dict(state)
 
 
-def _frozen(model: AR1Base) -> list[str]:
-    """The levels' own parameters that the settings leave free, but that the user has frozen since."""
-    names = {
-        name: None
-        for hierarchy in model.hierarchies
-        for level in hierarchy.levels
-        for name, parameter in level.named_parameters(recurse=False)
-        if not parameter.requires_grad
-        and parameter.numel()
-        and name not in level.form.given
-        and not (name == "scale" and level.scale_is_fixed)
-    }
-    return list(names)
+def _frozen(model: Any) -> list[str]:
+    levels = (level for hierarchy in model.hierarchies for level in hierarchy.levels)
+    return list(dict.fromkeys(name for level in levels for name in level.frozen_by_user()))
 
 
-def _say_frozen(model: AR1Base, names: list[str]) -> None:
+def _say_frozen(model: Any, names: list[str]) -> None:
     model.advisor.note(
         f"The frozen parameters {listed(names)} are kept. The tuned search cannot hold them, so any others are fitted "
         "by plain maximum likelihood, from where they are. To keep the search, fix values in a LevelSpec instead."

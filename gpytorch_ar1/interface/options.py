@@ -5,14 +5,19 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from gpytorch_ar1.data.power import EXPONENTS
-from gpytorch_ar1.data.training import as_list
+from gpytorch_ar1.data.dataset import Dataset, as_list
+from gpytorch_ar1.data.rows import Observations
+from gpytorch_ar1.data.schema import Advise
+from gpytorch_ar1.inference.field import FieldOutputs
+from gpytorch_ar1.inference.outputs import Outputs
+from gpytorch_ar1.interface.preprocessing import Preprocessor
+from gpytorch_ar1.levels.space import ModelSpace
 from gpytorch_ar1.levels.spec import LevelSpec, one_spec_per_level
+from gpytorch_ar1.transforms.power import EXPONENTS, check_sign
 
-# An automatic basis starts with this many, whose fit shows how many more are worth having.
-_LEADING_COMPONENTS = 3
 _REPLACEMENTS = {
     "linear_truncated": "the link between levels is learned. Leave it out, or pass levels=LevelSpec(link='linear')",
     "nu": "pass levels=LevelSpec(kernel='matern52'), or for another ν LevelSpec(kernel=MaternKernel(nu))",
@@ -25,7 +30,7 @@ _REPLACEMENTS = {
 
 
 @dataclass(frozen=True)
-class Options:
+class ModelOptions:
     """The constructor's arguments of these names, as plain values."""
 
     levels: list[LevelSpec]
@@ -34,7 +39,9 @@ class Options:
     max_exact_rows: int
 
     @classmethod
-    def read(cls, levels: Any, num_levels: int, output_power: Any, components: Any, max_exact_rows: Any) -> "Options":
+    def read(
+        cls, levels: Any, num_levels: int, output_power: Any, components: Any, max_exact_rows: Any
+    ) -> "ModelOptions":
         power, limit = _scalar(output_power), _scalar(max_exact_rows)
         if power != "auto" and (isinstance(power, bool) or power not in EXPONENTS):
             raise ValueError(f"output_power={power!r} is not known. Pass 'auto', 1, 0.5, or 0 for the logarithm.")
@@ -43,7 +50,7 @@ class Options:
         power = "auto" if power == "auto" else float(power)
         return cls(one_spec_per_level(levels, num_levels), power, _scalar(components), int(min(float(limit), 2**53)))
 
-    def check_components(self, Y: Tensor) -> None:
+    def _check_components(self, Y: Tensor) -> None:
         count = self.components
         if count is None:
             return
@@ -62,25 +69,40 @@ class Options:
                     "those out of the LevelSpec, and pass known noise as train_Yvar."
                 )
 
-    @property
-    def first_components(self) -> int:
-        return self.components if isinstance(self.components, int) else _LEADING_COMPONENTS
+    def check_rows(self, data: Observations, outputs: Sequence[str]) -> None:
+        """Refuse outputs that the named power cannot take, and levels that are too large to be exact."""
+        for member in data.members():
+            if self.output_power not in ("auto", 1):
+                for name, y in zip(outputs, member.y.T, strict=True):
+                    check_sign(y, float(self.output_power), name)
+            counts = torch.bincount(member.level, minlength=len(self.levels)).tolist()
+            for index, (count, spec) in enumerate(zip(counts, self.levels, strict=True)):
+                if count > self.max_exact_rows and spec.inducing_points is None:
+                    raise ValueError(
+                        f"Level {index} has {count:,} rows, and an exact fit would need about {64e-9 * count**2:.1f} "
+                        "GB. "
+                        f"Give it LevelSpec(inducing_points=512), or raise the limit of {self.max_exact_rows:,} rows "
+                        "with max_exact_rows=."
+                    )
 
-    def power(self, transforms: Mapping[str, Any]) -> str | float:
-        """That of the hierarchies. An outcome transform has chosen the units already."""
-        if "outcome_transform" not in transforms:
-            return self.output_power if self.components is None else 1.0
-        if self.output_power not in ("auto", 1):
+    def build_outputs(self, dataset: Dataset, preprocessor: Preprocessor, advise: Advise) -> Outputs:
+        """The unfitted outputs of a model with these options."""
+        schema, input_map, data = dataset.schema, preprocessor.input_map, preprocessor.observations(dataset)
+        self._check_components(dataset.Y)
+        self.check_rows(data, schema.names.outputs)
+        if preprocessor.outcome_transform is not None and self.output_power not in ("auto", 1):
             raise ValueError("output_power and outcome_transform both change the output's units. Pass one of them.")
-        return 1.0
-
-    @property
-    def fix_everything(self) -> bool:
-        """Whether a fit has no hyperparameter to find."""
-        return all(
-            None not in (spec.lengthscale, spec.variance) and not spec.estimates_noise and spec.trend != "auto"
-            for spec in self.levels
-        )
+        specs = [input_map.resolved(spec, schema, advise) for spec in self.levels]
+        x, categorical = data.members()[0].x[:2], input_map.categorical(schema)
+        spaces = [ModelSpace(specs, index, x, categorical) for index in range(len(specs))]
+        if self.components is None:
+            # An outcome transform has chosen the units already.
+            power = self.output_power if preprocessor.outcome_transform is None else 1.0
+            return Outputs(data, spaces, None if power == "auto" else float(power))
+        outputs = FieldOutputs(data, spaces, None if self.components == "auto" else int(self.components))
+        if (count := len(outputs.hierarchies)) < (outputs.components or 0):
+            advise(f"The rows span only {count} of the components asked for, so the model has no more.")
+        return outputs
 
 
 def level_column(fidelity_feature: int | str, data_fidelities: Sequence[int] | None, others: Mapping[str, Any]) -> Any:

@@ -17,7 +17,7 @@ from torch import Tensor
 from gpytorch_ar1.levels.normal_inverse_gamma import NormalInverseGamma
 from gpytorch_ar1.levels.spec import LevelSpec, one_spec_per_level
 
-_FORMAT, _VERSION = "gpytorch_ar1.model", 2
+_FORMAT, _VERSION = "gpytorch_ar1.model", 3
 _CUSTOM = "<custom>"
 _NUM_PROBES = 8
 _SCALARS: dict[type, type] = {bool: bool, str: str, Integral: int, Real: float}

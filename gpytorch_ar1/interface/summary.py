@@ -4,39 +4,39 @@ from collections.abc import Sequence
 
 import torch
 
-from gpytorch_ar1.data.field import VIEW_NAMES
-from gpytorch_ar1.interface.core import ModelCore
+from gpytorch_ar1.data.dataset import Dataset
+from gpytorch_ar1.inference.field import FieldOutputs
+from gpytorch_ar1.inference.outputs import Outputs
+from gpytorch_ar1.interface.preprocessing import Preprocessor
+from gpytorch_ar1.transforms.field import BASIS_NAMES
 
 _MOST_NAMES = 12
 
 
-def summarize(model: ModelCore) -> str:
-    """What ``print(model)`` shows."""
-    names, X, categories = model.names, model._data.X, model.categories
-    inputs = [f"{name} ({len(categories[name])} categories)" if name in categories else name for name in names.inputs]
+def summarize(
+    title: str, dataset: Dataset, preprocessor: Preprocessor, outputs: Outputs, fantasies: torch.Size | None
+) -> str:
+    """What ``print(model)`` shows. ``fantasies`` is the batch shape of a fantasy model."""
+    names, categories = dataset.schema.names, dataset.schema.categories
+    inputs = [
+        f"{name} ({len(categories[at].codes)} categories)" if at in categories else name
+        for at, name in enumerate(names.inputs)
+    ]
     levels = list(names.levels)
-    if not X.is_meta:
-        counts = torch.bincount(model._column.levels(model._data.members()[0].X), minlength=len(levels)).tolist()
+    if not dataset.X.is_meta:
+        counts = torch.bincount(outputs.data.members()[0].level, minlength=len(levels)).tolist()
         levels = [f"{name} ({count:,} row{'s' * (count != 1)})" for name, count in zip(levels, counts, strict=True)]
     lines = [f"inputs: {_some(inputs)}", f"outputs: {_some(names.outputs)}", f"levels: {' → '.join(levels)}"]
-    lines += [f"{name}: {type(transform).__name__}" for name, transform in model._transforms().items()]
-    if model.field is not None:
-        counts = [len(view.directions) for view in model.field.views]
-        lines.append(
-            f"components: {', '.join(f'{count} {name}' for count, name in zip(counts, VIEW_NAMES, strict=False))}"
-        )
-    if model.batch_shape:
-        kind = "training sets, with the rows of the first above" if model._fantasy is None else "fantasies"
-        lines.append(f"a batch of {' x '.join(map(str, model.batch_shape))} {kind}")
-    if model._is_unfitted():
+    lines += [f"{name}: {type(transform).__name__}" for name, transform in preprocessor.transforms.items()]
+    if isinstance(outputs, FieldOutputs):
+        bases = zip(outputs.field.bases, BASIS_NAMES, strict=False)
+        lines.append(f"components: {', '.join(f'{len(basis.directions)} {name}' for basis, name in bases)}")
+    if batch_shape := fantasies or dataset.X.shape[:-2]:
+        kind = "training sets, with the rows of the first above" if fantasies is None else "fantasies"
+        lines.append(f"a batch of {' x '.join(map(str, batch_shape))} {kind}")
+    if outputs.is_unfitted():
         lines.append("not fitted")
-    return "\n".join([f"{type(model).__name__}(", *(f"  {line}" for line in lines), ")"])
-
-
-def transformed_units(model: ModelCore, name: str) -> str:
-    """Words such as ``in the units of the outcome transform (Log)``; none without that transform."""
-    transform = model._transforms().get(name)
-    return "" if transform is None else f"in the units of the {name.replace('_', ' ')} ({type(transform).__name__})"
+    return "\n".join([f"{title}(", *(f"  {line}" for line in lines), ")"])
 
 
 def _some(names: Sequence[str]) -> str:

@@ -1,4 +1,5 @@
-"""One level's prior: what the user says of it, its GPyTorch module, and the parts of its kernel.
+"""One level's prior: the user's settings, the candidate models that those allow, and their parameters.
 
-A `Level` holds parameters, and reads them into an immutable `LevelPrior`. Nothing here conditions on data.
+`LevelParameters` are plain values, from which the `LevelPrior` follows. A `Level` is the GPyTorch module that stores
+them. Nothing in this folder conditions on data.
 """

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.levels.kernel import LevelKernel
+from gpytorch_ar1.kernels.kernel import LevelKernel
+from gpytorch_ar1.levels.bases import Basis
+from gpytorch_ar1.levels.noise import NoiseModel
 from gpytorch_ar1.levels.normal_inverse_gamma import NormalInverseGamma
-from gpytorch_ar1.levels.regressors import Basis
 from gpytorch_ar1.linalg.regression import solve_lower
 
 # Where a structure holds ρ near a value, its deviation is a share of that value, and at least a share of a typical ρ.
@@ -54,7 +55,7 @@ class LevelPrior:
     """
 
     kernel: LevelKernel
-    noise: Tensor
+    noise: NoiseModel
     trend: Basis
     scale: Basis
     offset: Tensor

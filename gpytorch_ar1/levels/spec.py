@@ -11,9 +11,9 @@ from torch import Tensor
 
 from gpytorch_ar1.data.frames import named_numbers
 from gpytorch_ar1.data.tensors import as_float_tensor
-from gpytorch_ar1.levels.correlations import KERNEL_NAMES
+from gpytorch_ar1.kernels.stationary import KERNEL_NAMES
+from gpytorch_ar1.levels.bases import DEGREES
 from gpytorch_ar1.levels.normal_inverse_gamma import NormalInverseGamma
-from gpytorch_ar1.levels.regressors import DEGREES
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class LevelSpec:
         noise: ``"auto"`` (noisy or not, by evidence), ``"learn"``, or a variance: 0.0 for a deterministic code.
         prior: A `NormalInverseGamma` on the coefficients and σ². The default is Jeffreys' prior.
         integrate: What the error bars allow for: ``"none"`` plugs all estimates in, ``"coefficients"``
-            integrates γ and β out, and ``"all"`` also widens for the estimated hyperparameters.
+            integrates γ and β out, and ``"all"`` also inflates the variances for the estimated hyperparameters.
         inducing_points: A count, or an ``m x d`` table of locations. It makes the level variational, with
             time and memory linear in its rows.
         link: How the level depends on the one below. ``"auto"`` weighs linear and curved links by their evidence,
@@ -104,6 +104,11 @@ class LevelSpec:
         """Whether the form of the level is left to the evidence. A model that the user names stays what it is."""
         is_free = self.scale == "constant" and self.variance is None and self.prior is None
         return self.warps_inputs and is_free and self.link != "linear"
+
+    @property
+    def fixes_everything(self) -> bool:
+        """Whether a fit has no hyperparameter to find."""
+        return None not in (self.lengthscale, self.variance) and not self.estimates_noise and self.trend != "auto"
 
     def _store_inputs(self) -> None:
         given = [self.inputs] if isinstance(self.inputs, str | Integral) else self.inputs

@@ -1,26 +1,27 @@
-"""The structures among which a level's evidence decides. Each is a set of parts, with its priors and its starts."""
+"""The structures among which a level's evidence decides."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from gpytorch_ar1.levels.parts import POLYNOMIALS
+from gpytorch_ar1.kernels.terms import POLYNOMIALS
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """One account of a level.
+    """A hypothesis about how a level follows from those below, as a set of kernel terms with their priors.
 
     Attributes:
         name: Its key in ``estimates().link``.
         words: What it says of the level, in the printed estimates.
-        parts: Its parts beside δ's own and the categories' effects.
-        requires: The part without which it has nothing to say.
+        terms: Its terms beside δ's own and the categories' effects.
+        requires: The term without which it has nothing to say.
         is_link: Whether it needs a level below.
+        is_searched: False for one that only a saved model of an earlier release can have.
         rho: The value near which a prior holds ρ; None for a flat prior.
         is_alike: Whether the length-scales are near those of the cheapest level.
         matern: The Matérn kernel that it tries above the cheapest level, beside the squared exponential.
             A difference between levels is rougher than a level, above all in real tables.
-        offsets: What it adds to the prior means of its parts' log variances.
+        offsets: What it adds to the prior means of its terms' log variances.
         head_start: How far above those means the search starts them.
         looseness: What multiplies the deviations of those priors.
         deviations: Of each log length-scale, and of the part that they share.
@@ -28,9 +29,10 @@ class Structure:
 
     name: str
     words: str
-    parts: tuple[str, ...]
+    terms: tuple[str, ...]
     requires: str = "own"
     is_link: bool = True
+    is_searched: bool = True
     rho: float | None = None
     is_alike: bool = False
     matern: str = "matern32"
@@ -38,6 +40,10 @@ class Structure:
     head_start: float = 0.0
     looseness: float = 1.0
     deviations: tuple[float, float] = (1.2, 1.5)
+
+    def __reduce__(self) -> tuple[object, tuple[str]]:
+        # Structures are known by their identity, so a copy looks its structure up again.
+        return structure_named, (self.name,)
 
 
 LINEAR = Structure("linear", "a scaled copy of the level below, plus a smooth difference", POLYNOMIALS, is_link=False)
@@ -55,7 +61,7 @@ STRUCTURES = (
         deviations=(0.35, 0.5),
     ),
     Structure("sources", "a blend of several lower levels", (*POLYNOMIALS, "sources"), "sources"),
-    Structure("relative", "off by a share of its value", (*POLYNOMIALS, "relative"), "relative", offsets={"own": -2.0}),
+    Structure("relative", "off by a share of its value", (*POLYNOMIALS, "relative"), is_searched=False),
     Structure("shift", "the level below at slightly other inputs", (*POLYNOMIALS, "shift"), "shift"),
     Structure(
         "composed",
@@ -84,3 +90,7 @@ STRUCTURES = (
     ),
     Structure("curve", "a function of the level below", ("curve", "linear"), offsets={"own": -4.0}),
 )
+
+
+def structure_named(name: str) -> Structure:
+    return next(structure for structure in STRUCTURES if structure.name == name)

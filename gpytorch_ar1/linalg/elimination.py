@@ -44,13 +44,13 @@ class Block:
     Attributes:
         factor: The Cholesky factor of the level's innovation covariance S_t.
         parents: The places, among this level's points, of the points one level up.
-        loose: Which of those are still uncertain after this level's rows.
-        gain: ``loose x n``, their whitened covariance with the rows.
+        uncertain: Which of those are still uncertain after this level's rows.
+        gain: ``uncertain x n``, their whitened covariance with the rows.
     """
 
     factor: Tensor
     parents: Tensor
-    loose: Tensor
+    uncertain: Tensor
     gain: Tensor
 
     def innovate(self, prediction: Tensor, observed: Tensor) -> Tensor:
@@ -62,9 +62,11 @@ class Block:
         size = self.factor.shape[-1]
         shape = (*innovation.shape[:-2], -1, -1)
         mean = torch.cat([observed.expand(shape), prediction[..., size:, :].expand(shape)], -2)[..., self.parents, :]
-        if not len(self.loose):
+        if not len(self.uncertain):
             return mean
-        return mean.index_copy(-2, self.loose, prediction[..., self.parents[self.loose], :] + self.gain @ innovation)
+        return mean.index_copy(
+            -2, self.uncertain, prediction[..., self.parents[self.uncertain], :] + self.gain @ innovation
+        )
 
 
 @dataclass(frozen=True)
@@ -82,23 +84,23 @@ class Elimination:
         blocks: list[Block] = []
         inherited = kernels[0]
         for level, (rows, covariance) in enumerate(zip(layout.rows, kernels, strict=True)):
-            if level and len(loose := blocks[-1].loose):
-                scale = scales[level - 1][..., loose, :]
+            if level and len(uncertain := blocks[-1].uncertain):
+                scale = scales[level - 1][..., uncertain, :]
                 covariance = covariance.clone()
-                covariance[..., loose[:, None], loose] += inherited * scale * scale.mT
+                covariance[..., uncertain[:, None], uncertain] += inherited * scale * scale.mT
             size = len(rows)
             parents = layout.parents[level] if level < len(layout.parents) else rows[:0]
-            innovation_covariance, is_loose = covariance[..., :size, :size], parents >= size
+            innovation_covariance, is_uncertain = covariance[..., :size, :size], parents >= size
             if noise is not None and size and noise[..., rows, 0].any():
                 innovation_covariance = innovation_covariance + noise[..., rows, 0].diag_embed()
                 is_noisy = (noise[..., rows, 0] != 0).reshape(-1, size).any(0)
-                is_loose = is_loose | is_noisy[parents.clamp_max(size - 1)]
+                is_uncertain = is_uncertain | is_noisy[parents.clamp_max(size - 1)]
             factor, _ = safe_cholesky(innovation_covariance)
-            points = parents[is_loose]
+            points = parents[is_uncertain]
             # Reading both triangles makes the gradient symmetric, as a Cholesky factor's is.
             gain = solve_lower(factor, (covariance[..., :size, points] + covariance[..., points, :size].mT) / 2).mT
             inherited = covariance[..., points[:, None], points] - gain @ gain.mT
-            blocks.append(Block(factor, parents, is_loose.nonzero()[:, 0], gain))
+            blocks.append(Block(factor, parents, is_uncertain.nonzero()[:, 0], gain))
         return cls(layout, tuple(scales), tuple(blocks))
 
     def log_determinant(self) -> Tensor:
@@ -118,15 +120,15 @@ class Elimination:
         upper = columns[..., :0, :]
         for level, innovation in reversed(list(enumerate(self.layout.split(columns)))):
             block, size = self.blocks[level], innovation.shape[-2]
-            loose = upper[..., block.loose, :]
-            own = solve_upper(block.factor, innovation + block.gain.mT @ loose)
+            uncertain = upper[..., block.uncertain, :]
+            own = solve_upper(block.factor, innovation + block.gain.mT @ uncertain)
             zeros = own.new_zeros(*own.shape[:-2], self._num_points(level), own.shape[-1])
             upper = upper.expand(*own.shape[:-2], -1, -1)
-            from_loose = zeros.index_add(-2, block.parents[block.loose], upper[..., block.loose, :])
-            from_twins = zeros.index_add(-2, block.parents, upper.index_fill(-2, block.loose, 0.0))
-            results.append(own + from_twins[..., :size, :])
+            from_uncertain = zeros.index_add(-2, block.parents[block.uncertain], upper[..., block.uncertain, :])
+            from_known = zeros.index_add(-2, block.parents, upper.index_fill(-2, block.uncertain, 0.0))
+            results.append(own + from_known[..., :size, :])
             if level:
-                upper = self.scales[level - 1] * (from_loose - pad_rows(own, zeros.shape[-2]))
+                upper = self.scales[level - 1] * (from_uncertain - pad_rows(own, zeros.shape[-2]))
         return self.layout.join(results[::-1])
 
     def _sweep(self, columns: Tensor, inverse: bool) -> Tensor:
@@ -151,14 +153,14 @@ class Elimination:
 
 
 def arrange(
-    designs: Sequence[Tensor], rows: Sequence[Tensor], find_twins: Callable[[Tensor, Tensor], Tensor]
+    designs: Sequence[Tensor], rows: Sequence[Tensor], match_points: Callable[[Tensor, Tensor], Tensor]
 ) -> tuple[Layout, list[Tensor]]:
     """The layout of one ``n_t x d`` design per level, and the coordinates of each level's points."""
     points, parents = designs[-1], []
     for design in reversed(designs[:-1]):
-        twin = find_twins(points, design)
-        is_new = twin < 0
-        parents.append(torch.where(is_new, len(design) + is_new.cumsum(0) - 1, twin))
+        match = match_points(points, design)
+        is_new = match < 0
+        parents.append(torch.where(is_new, len(design) + is_new.cumsum(0) - 1, match))
         points = torch.cat([design, points[is_new]])
     parents.reverse()
     coordinates = [points]

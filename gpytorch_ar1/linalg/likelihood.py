@@ -12,11 +12,11 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpytorch_ar1.linalg.laws import AR1Normal
+from gpytorch_ar1.linalg.distributions import AR1Normal
 
 
 class AR1Likelihood(_GaussianLikelihoodBase):
-    """Adds each row's noise to a law made by the model. The noise parameters belong to the levels."""
+    """Adds each row's noise to a distribution made by the model. The noise parameters belong to the levels."""
 
     def __init__(self, training_noise: Callable[[], Tensor]) -> None:
         super().__init__(noise_covar=None)

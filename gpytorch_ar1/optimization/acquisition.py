@@ -160,7 +160,7 @@ class LogVarianceReductionPerCost(LogValuePerCost):
         super().__init__(model, costs)
         first = self._predictor.models[0]
         if as_frame(points, first.names.inputs) is not None:
-            points = first._schema.read_inputs(points, self._costs.device, first.advisor.note)
+            points = first.dataset.schema.read_inputs(points, self._costs.device, first.advisor.note)
         self._points = finite_tensor(points, "points").to(self._costs.device)
         if self._points.shape[1:] != self._widths.shape or len(self._points) == 0:
             raise ValueError(

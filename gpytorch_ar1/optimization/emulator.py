@@ -33,14 +33,14 @@ def fit_emulator(runs: Runs, problem: Problem, seed: int) -> AR1MultiFidelityGP:
 
 def _name(model: AR1MultiFidelityGP, problem: Problem, categories: dict[int, Categories]) -> None:
     """Give a model the study's names. Built from a frame, it would not use the category codes of a trial's x."""
-    names = model._schema.names
+    names = model.names
     if problem.space.is_named:
         names = replace(names, inputs=tuple(problem.space.parameters), inputs_are_given=True)
     if not problem.goals.is_one_number:
         names = replace(names, outputs=tuple(problem.goals.outputs), outputs_are_given=True)
     if problem.fidelities.is_named:
         names = replace(names, levels=tuple(problem.fidelities.labels), levels_are_words=True)
-    model._schema = replace(model._schema, names=names, categories=categories)
+    model.dataset = replace(model.dataset, schema=replace(model.dataset.schema, names=names, categories=categories))
 
 
 def _categories(kind: Categorical) -> Categories:

@@ -45,7 +45,7 @@ def plot_field(
 
     ax, names, order = ax or new_axes(), model.names.levels, _drawing_order(places.ravel())
     places, mean, lower, upper = (values.ravel()[order] for values in (places, mean, lower, upper))
-    point = model._read_inputs(x, -1)[0]
+    point = model.dataset.read_points(x, -1, model.advisor.note)[0]
     for level, name in enumerate(names[:-1]):
         (curve,) = arrays(model.predict(point, level - len(names)).mean.flatten())
         ax.plot(places, curve[order], "--", color=f"C{level}", linewidth=1, label=plain(f"level {name}"))
@@ -53,7 +53,9 @@ def plot_field(
     ax.plot(places, mean, color=color, label=plain(f"level {names[-1]}, with 95 % band"))
     ax.fill_between(places, lower, upper, color=color, alpha=0.25, linewidth=0)
     if observed is not None:
-        (values,) = arrays(model._schema.read_outputs(observed, "observed", prediction.mean.device, model.advisor.note))
+        (values,) = arrays(
+            model.dataset.schema.read_outputs(observed, "observed", prediction.mean.device, model.advisor.note)
+        )
         if values.size != count:
             raise ValueError(f"observed has {values.size} values. Pass the {count} outputs of one run.")
         ax.plot(places, values.ravel()[order], "k.", markersize=4, label="observed")

@@ -32,7 +32,10 @@ def plot_link(
         ax: The axes to draw on.
     """
     names = model.names
-    index, output = model._schema.level_index(level, model.advisor.note), index_of(output, names.outputs, "output")
+    index, output = (
+        model.dataset.schema.level_index(level, model.advisor.note),
+        index_of(output, names.outputs, "output"),
+    )
     if not index:
         raise ValueError("The cheapest level has no level below it, and so no link. Ask for a higher one.")
     ax, color = ax or new_axes(), f"C{index}"

@@ -96,19 +96,16 @@ def plot_scale(
 
 
 def _transformed(model: AR1MultiFidelityGP) -> str:
-    transform = model._transforms().get("outcome_transform")
+    transform = model.preprocessor.outcome_transform
     return "" if transform is None else f" (transformed by {type(transform).__name__})"
 
 
 def training_rows(model: AR1MultiFidelityGP) -> tuple[Tensor, Tensor, Tensor]:
     """The rows' inputs, level indices and outputs, as the user gave them."""
-    model._refuse_batch("A plot")
-    X, column = model.train_inputs[0].double(), model.fidelity_feature
-    y = model.train_targets.double().reshape(model.num_outputs, -1).T
-    if "outcome_transform" in model._transforms():
-        y = model.outcome_transform.untransform(y, X=X)[0]
-    levels = (X[:, column, None] - X.new_tensor(model.fidelities)).abs().argmin(-1)
-    return X[:, [index for index in range(X.shape[1]) if index != column]], levels, y
+    if model.batch_shape:
+        raise ValueError("A plot is for a model of one training set, not a batch. Build a model of that one.")
+    X, column = model.dataset.X, model.dataset.schema.column
+    return column.drop(X), column.levels(X), model.preprocessor.untransform_outputs(X, model.dataset.Y)
 
 
 def _line(model: AR1MultiFidelityGP, along: int | str, at: Any) -> tuple[int, Tensor]:
@@ -131,7 +128,7 @@ def _line(model: AR1MultiFidelityGP, along: int | str, at: Any) -> tuple[int, Te
         for place, key in enumerate(at if isinstance(at, dict) else frame.names):
             if key not in others:
                 own = index_of(key, names, "at")
-                known = model._schema.categories.get(own)
+                known = model.dataset.schema.categories.get(own)
                 point[own] = (frame.columns([place]).numbers() if known is None else known.encode(frame, place)).item()
     elif at is not None and not isinstance(at, dict):
         point = as_float_tensor(at if frame is None else frame.block, "at", x.device).flatten().to(x)

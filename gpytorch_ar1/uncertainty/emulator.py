@@ -36,7 +36,7 @@ class Emulator:
         self.inputs = Inputs(names.inputs, names.inputs_are_given, model.categories, rows, model.advisor.note)
         self.outputs: tuple[str, ...] = names.outputs
         self.outputs_are_named: bool = names.outputs_are_given
-        self.is_field = model.field is not None
+        self.is_field = model.options.components is not None
         self.train_outputs: Tensor = model.train_targets.detach().double().reshape(-1, len(X)).T
 
     def tensor(self, values: Any) -> Tensor:

@@ -12,6 +12,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_ar1 import AR1LinearOperator, AR1MultiFidelityGP, AR1Warning, LevelSpec, NormalInverseGamma, fit_ar1
 from gpytorch_ar1.fitting.objective import OBJECTIVES, LevelObjective
+from gpytorch_ar1.inference.exact import ExactConditioner
+from gpytorch_ar1.inference.recursion import support_of_rows
 from tests.dense import Dense
 from tests.problems import (
     DESIGNS,
@@ -85,27 +87,71 @@ def test_example_2():
         LevelSpec(kernel="rbf", trend="constant", prior=NormalInverseGamma([1.0, 0.0], 0.5, 2.0, 0.3)),
     ],
 )
-@torch.no_grad()
 def test_analytic_gradient_equals_finite_differences(objective, kind, spec):
     model = fitted((14, 12, 10), kind, levels=[LevelSpec(noise=0.0, lengthscale=0.2)] * 2 + [spec])
+    assert_gradient_equals_finite_differences(model, objective)
+
+
+@pytest.mark.parametrize("kind", ["nested", "unrelated"])
+def test_analytic_gradient_in_the_lengthscales_of_categories(kind):
+    X, Y = table((16, 14), kind, width=4)
+    X[:, 2:4] = (3 * X[:, 2:4]).floor()
+    levels = [LevelSpec(noise=0.0, lengthscale=0.3), LevelSpec()]
+    model = fit_ar1(AR1MultiFidelityGP(X, Y, levels=levels, categorical=[2, 3], warn=False))
+    assert (assert_gradient_equals_finite_differences(model, "map")[:, 2:4].abs().amax(0) > 0.1).all()
+
+
+@pytest.mark.parametrize("kind", ["nested", "unrelated"])
+@torch.no_grad()
+def test_the_objective_is_the_likelihood_of_the_predictor_under_every_link(kind):
+    """The predictor's first conditioning is compared, since the search knows nothing of the link's slope."""
+    model = fitted((20, 14, 12), kind, levels=[LevelSpec(noise=0.0, lengthscale=0.2)] * 2 + [LevelSpec()])
+    hierarchy, (search, candidates) = model.hierarchies[0], top_search(model)
+    rows, lower = hierarchy.rows, hierarchy.level_posteriors()[:-1]
+    candidates.points[:, :2] -= 1
+    free = [place for place, candidate in enumerate(candidates.models) if candidate.structure.rho is None]
+    assert {candidates.models[place].structure.name for place in free} >= {"composed", "shift", "all", "curve"}
+    for place in free:
+        one = candidates.select([place])
+        parameters = search.averaged(one, [0.0])
+        prior = parameters.prior(hierarchy.box, rows[-1])
+        conditioner = ExactConditioner(prior, support_of_rows(rows[-1], lower, rows[-2], prior.kernel.needs), rows[-1])
+        covariance = conditioner.conditional.covariance(conditioner.own) / prior.spread**2
+        covariance += torch.diag(prior.noise.of_rows(rows[-1]) + conditioner.conditional.jitter()) / prior.spread**2
+        basis, y = (
+            (conditioner.table / prior.spread).numpy()[:, :-1],
+            conditioner.table[:, -1].numpy() / prior.spread.item(),
+        )
+        if search.shape.searches_scale:
+            basis, y = basis[:, :1], y - basis[:, 1] * prior.coefficients[1].item()
+        inverse = np.linalg.inv(covariance.numpy())
+        residual = y - basis @ np.linalg.solve(basis.T @ inverse @ basis, basis.T @ inverse @ y)
+        expected = np.linalg.slogdet(covariance.numpy())[1] + residual @ inverse @ residual
+        value = LevelObjective("ml", search.shape, search.packing, search.data, one, False)(one.points).value
+        assert_close(value - one.penalty - one.hyperprior(one.points)[0], expected, 1e-6 * abs(expected))
+
+
+@torch.no_grad()
+def assert_gradient_equals_finite_differences(model, objective):
     search, candidates = top_search(model, objective)
     point = candidates.mean + 0.3 * torch.randn_like(candidates.mean)
     point[:, :2] -= 1
     # Differences drown in rounding far from a prior that pins ρ, and where σ² is next to nothing.
-    for place, family in enumerate(candidates.families):
-        search.packing.unpack(point)["log_variance"][place] += 8 * (family.structure.name == "plane")
+    for place, candidate in enumerate(candidates.models):
+        search.packing.unpack(point)["log_variance"][place] += 8 * (candidate.structure.name == "plane")
     is_pinned = candidates.rho_row[:, 0] > 1e3
     point[is_pinned, -1] /= candidates.rho_row[is_pinned, 0]
 
     def evaluate(at, rescale=False):
-        return LevelObjective(objective, search.outline, search.packing, search.problem, candidates, rescale)(at)
+        return LevelObjective(objective, search.shape, search.packing, search.data, candidates, rescale)(at)
 
     steps = 1e-5 * torch.eye(point.shape[1]).double()
     differences = torch.stack([evaluate(point + step).value - evaluate(point - step).value for step in steps], -1)
     torch.testing.assert_close(evaluate(point).gradient, differences / 2e-5, rtol=1e-5, atol=1e-5)
-    if search.outline.has_common_factor:
+    if search.shape.has_common_factor:
         moved = evaluate(point, rescale=True)
         torch.testing.assert_close(vars(moved), vars(evaluate(moved.point)), rtol=1e-7, atol=1e-7)
+    return differences / 2e-5
 
 
 @pytest.mark.parametrize("kind", DESIGNS)
@@ -222,7 +268,7 @@ def searched_sizes(fit):
     """The row counts at which ``fit`` evaluates an objective."""
     with mock.patch.object(LevelObjective, "__call__", autospec=True, side_effect=LevelObjective.__call__) as call:
         fit()
-    return [arguments.args[0].outline.num_rows for arguments in call.call_args_list]
+    return [arguments.args[0].shape.num_rows for arguments in call.call_args_list]
 
 
 @pytest.mark.parametrize("route", ["condition", "set_train_data", "state_dict", "warm_start"])

@@ -9,7 +9,7 @@ from scipy import stats
 
 from gpytorch_ar1 import AR1MultiFidelityGP, AR1Warning, LevelSpec, fit_ar1
 from gpytorch_ar1.fitting import fixed_point
-from gpytorch_ar1.fitting.one_level import LevelFit
+from gpytorch_ar1.fitting.level import LevelFit
 from tests.problems import (
     assert_close,
     assert_same_predictions,
@@ -68,15 +68,17 @@ def test_variances_agree_with_the_residuals(kind, seed):
         assert lower < estimate.variance < upper
 
 
-@pytest.mark.parametrize("factor", [0.1, 10.0])
-def test_variances_that_the_residuals_contradict_are_rescaled(factor, monkeypatch):
-    def misfit(fit, ends, values, take=LevelFit.take):
-        take(fit, ends, values)
-        fit.level.scale_variances(factor, fit.rows)
+def test_an_interrupted_fit_leaves_the_model_as_it_was(monkeypatch):
+    def finish(fit, finish=LevelFit.finish):
+        if fit.parameters.space.index:
+            raise KeyboardInterrupt
+        return finish(fit)
 
-    monkeypatch.setattr(LevelFit, "take", misfit)
-    for estimate in fit_ar1(AR1MultiFidelityGP(*table((40, 14)), warn=False)).estimates():
-        assert 0.09 < stats.invgamma.cdf(estimate.variance / estimate.rate, estimate.shape) < 0.91
+    model, untouched = fitted(), fitted()
+    monkeypatch.setattr(LevelFit, "finish", finish)
+    with pytest.raises(KeyboardInterrupt):
+        fit_ar1(model, "reml")
+    assert_same_predictions(model, untouched, points(5), atol=0)
 
 
 def test_a_scale_that_does_not_settle_is_reported(monkeypatch):

@@ -6,7 +6,7 @@ import torch
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from gpytorch_ar1.levels.parts import PARTS
+from gpytorch_ar1.kernels.terms import TERMS
 from gpytorch_ar1.levels.structures import STRUCTURES
 from tests.dense import conditioned
 from tests.dense_link import DenseLink
@@ -18,7 +18,7 @@ def dense_of(model, query):
     return DenseLink(model, model.train_inputs[0], model.train_targets, query)
 
 
-def assert_law(posterior, mean, covariance, unit):
+def assert_posterior(posterior, mean, covariance, unit):
     assert_close(posterior.mean[..., 0], mean, 1e-6 * unit)
     assert_close(posterior.distribution.covariance_matrix - torch.tensor(covariance), 0, 1e-6 * unit**2)
     assert_close(posterior.variance[..., 0] - torch.tensor(covariance).diagonal(), 0, 1e-6 * unit**2)
@@ -29,8 +29,8 @@ def assert_equals_dense(model, seed=1):
     mean, covariance, noise = dense_of(model, query).posterior()
     # Under a logarithm, random parameters can predict far beyond the data, and rounding grows with the value.
     unit = model.train_targets.std() * max(np.abs(mean).max() / model.train_targets.abs().max(), 1)
-    assert_law(model.posterior(query), mean, covariance, unit)
-    assert_law(model.posterior(query, None, True), mean, covariance + np.diag(noise), unit)
+    assert_posterior(model.posterior(query), mean, covariance, unit)
+    assert_posterior(model.posterior(query, None, True), mean, covariance + np.diag(noise), unit)
 
 
 def with_structure(structure, *args, **options):
@@ -40,9 +40,9 @@ def with_structure(structure, *args, **options):
     return model
 
 
-def test_the_structures_reach_every_part():
-    forms = [unsearched(link=link).hierarchies[0].levels[-1].form for link in ("auto", "nonlinear")]
-    assert {part for form in forms for part in form.parts} == set(PARTS)
+def test_the_structures_reach_every_term():
+    spaces = [unsearched(link=link).hierarchies[0].levels[-1].space for link in ("auto", "nonlinear")]
+    assert {term for space in spaces for term in space.terms} == set(TERMS)
 
 
 @pytest.mark.parametrize("kind", DESIGNS)
@@ -96,10 +96,12 @@ def test_new_rows_and_fantasies_condition_the_dense_posterior(kind, power):
     Y, unit = torch.tensor(draws)[..., None], model.train_targets.std()
     means, covariances = zip(*(conditioned(mean, covariance, y, noise[:4]) for y in draws), strict=True)
 
-    assert_law(model.condition_on_observations(query[:4], Y).posterior(query[4:]), means, covariances[0], unit)
+    assert_posterior(model.condition_on_observations(query[:4], Y).posterior(query[4:]), means, covariances[0], unit)
     in_turn = model.condition_on_observations(query[:1], Y[:, :1]).condition_on_observations(query[1:4], Y[:, 1:])
-    assert_law(in_turn.posterior(query[4:]), means, covariances[0], unit)
-    assert_law(model.condition_on_observations(query[:4], Y[0]).posterior(query[4:]), means[0], covariances[0], unit)
+    assert_posterior(in_turn.posterior(query[4:]), means, covariances[0], unit)
+    assert_posterior(
+        model.condition_on_observations(query[:4], Y[0]).posterior(query[4:]), means[0], covariances[0], unit
+    )
 
 
 @pytest.mark.parametrize("power", [1, 0])
@@ -110,7 +112,11 @@ def test_gradients_of_posteriors_and_fantasies_pass_gradcheck(kind, power):
 
     def moments(x):
         X = torch.cat([x, query[:, 2:]], -1)
-        laws = model.posterior(X[:3]), model.condition_on_observations(X[3:], Y).posterior(X[:3])
-        return tuple(field for law in laws for field in (law.mean, law.variance, law.distribution.covariance_matrix))
+        posteriors = model.posterior(X[:3]), model.condition_on_observations(X[3:], Y).posterior(X[:3])
+        return tuple(
+            field
+            for posterior in posteriors
+            for field in (posterior.mean, posterior.variance, posterior.distribution.covariance_matrix)
+        )
 
     assert torch.autograd.gradcheck(moments, query[:, :2].clone().requires_grad_(), fast_mode=True)

@@ -6,11 +6,11 @@ import torch
 from gpytorch.kernels import MaternKernel, RQKernel
 
 from gpytorch_ar1 import AR1MultiFidelityGP, AR1Warning, LevelSpec, fit_ar1
-from gpytorch_ar1.inference.recursion import follow
-from gpytorch_ar1.levels.draws import PriorDraws
-from gpytorch_ar1.levels.parts import PARTS
-from gpytorch_ar1.levels.spectra import sample_spectrum
+from gpytorch_ar1.inference.recursion import run_recursion
+from gpytorch_ar1.kernels.terms import TERMS
 from gpytorch_ar1.levels.structures import STRUCTURES
+from gpytorch_ar1.sampling.prior import PriorDraws
+from gpytorch_ar1.sampling.spectra import sample_spectrum
 from tests.dense import correlation
 from tests.linked import mixed_queries, unsearched
 from tests.problems import DESIGNS, assert_close, fitted, queries, table
@@ -47,23 +47,23 @@ def test_a_spectrum_adds_up_to_its_correlation_also_at_tiny_distances(kernel):
         assert variance == pytest.approx(contrast @ correlation(kernel, x, x, 1.0) @ contrast, rel=0.1, abs=0)
 
 
-@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.name)
-def test_prior_draws_have_the_covariance_of_each_part(part):
+@pytest.mark.parametrize("term", TERMS, ids=lambda term: term.name)
+def test_prior_draws_have_the_covariance_of_each_term(term):
     hierarchies = (
-        unsearched(structures=[s.name]).hierarchies[0] for s in STRUCTURES if part.name in (*s.parts, *SHARED)
+        unsearched(structures=[s.name]).hierarchies[0] for s in STRUCTURES if term.name in (*s.terms, *SHARED)
     )
     hierarchy, level = next(
         (hierarchy, level)
         for hierarchy in hierarchies
         for level in hierarchy.levels[:0:-1]
-        if any(part in level.form.parts and level.form.has(family.structure, part) for family, _ in level.candidates())
+        if any(level.space.has(candidate.structure, term) for candidate in level.read().weights)
     )
     with torch.no_grad():
-        getattr(level, part.parameter).add_(12.0)
-    rng, posteriors = np.random.default_rng(0), hierarchy.posteriors()
+        getattr(level, term.parameter).add_(12.0)
+    rng, posteriors = np.random.default_rng(0), hierarchy.level_posteriors()
     kernel, x = posteriors[level.index].prior.kernel, hierarchy.box.to_unit(mixed_queries(12, 1)[:, :-1])
-    track = follow(posteriors[: level.index], x, needs=kernel.needs)
-    lower, embedding = track.covariance(track), kernel.embed(x, track.below(kernel.needs))
+    state = run_recursion(posteriors[: level.index], x, needs=kernel.needs)
+    lower, embedding = state.covariance(state), kernel.embed(x, state.below(kernel.needs))
     errors = torch.tensor(rng.multivariate_normal(np.zeros(12), lower.numpy(), 512).T)
     draws = PriorDraws(kernel, embedding, errors, torch.eye(12).double(), COUNT, rng)(embedding, errors)
     covariance = kernel(embedding, embedding, lower)
@@ -74,7 +74,7 @@ def test_prior_draws_have_the_covariance_of_each_part(part):
 @pytest.mark.parametrize(
     ("kind", "power", "noisy"), [(DESIGNS[0], 0.5, False), (DESIGNS[1], 1, False), (DESIGNS[2], 0, True)]
 )
-def test_paths_follow_a_posterior_with_every_part(kind, power, noisy):
+def test_paths_follow_a_posterior_with_every_term(kind, power, noisy):
     assert_follow_the_posterior(
         unsearched(kind=kind, structures=["all"], power=power, noisy=noisy), mixed_queries(12, 3)
     )

@@ -8,7 +8,7 @@ import torch
 from botorch.sampling import SobolQMCNormalSampler
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, fit_ar1
-from gpytorch_ar1.inference.recursion import Track
+from gpytorch_ar1.inference.recursion import RecursionState
 from tests.dense import conditioned, correlation
 from tests.problems import (
     assert_close,
@@ -101,7 +101,7 @@ def test_predict_works_in_chunks_without_a_joint_covariance():
     model, x = fitted(), points(80_000)
     expected = model.predict(x[-5:])
     with (
-        mock.patch.object(Track, "joint_covariance", side_effect=AssertionError),
+        mock.patch.object(RecursionState, "joint_covariance", side_effect=AssertionError),
         mock.patch("torch.linalg.cholesky_ex", side_effect=AssertionError),
         mock.patch("torch.linalg.solve_triangular", wraps=torch.linalg.solve_triangular) as solve,
     ):

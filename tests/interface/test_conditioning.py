@@ -117,7 +117,7 @@ def test_several_outputs_equal_one_model_each():
     for output, single in enumerate(singles):
         # The outputs are searched in one batch, which rounds otherwise.
         assert_close(single.posterior(queries(6, 2)).mean[:, 0], both.posterior(queries(6, 2)).mean[:, output], 1e-5)
-        single.outputs[0].load_state_dict(both.outputs[output].state_dict())
+        single.hierarchies[0].load_state_dict(both.hierarchies[output].state_dict())
     # A copy factorises anew, as the single models now do, where the fit left factors of its own.
     both = copy.deepcopy(both)
     as_list, query, new = ModelListGP(*singles), queries(6, 2).reshape(2, 3, 3), queries(2, 2, seed=3)

@@ -18,7 +18,7 @@ from botorch.optim.fit import fit_gpytorch_mll_torch
 from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood, SumMarginalLogLikelihood
 
 from gpytorch_ar1 import AR1MultiFidelityGP, AR1Warning, LevelSpec, fit_ar1
-from gpytorch_ar1.inference.snapshot import Snapshot
+from gpytorch_ar1.inference.posterior import OutputPosterior
 from tests.problems import assert_close, assert_same_predictions, points, queries, rebuilt, table
 
 X, Y = table((16, 8), "partly nested", noise=0.03)
@@ -232,7 +232,7 @@ def test_many_points_go_in_chunks_unless_they_need_gradients(shape):
     expected = default().posterior(query.reshape(-1, 1, 3).clone().requires_grad_())
     with (
         mock.patch("gpytorch_ar1.inference.moments.points_per_chunk", return_value=256),
-        mock.patch.object(Snapshot, "at", autospec=True, side_effect=Snapshot.at) as at,
+        mock.patch.object(OutputPosterior, "at", autospec=True, side_effect=OutputPosterior.at) as at,
     ):
         posterior = default().posterior(query)
         assert_close(posterior.mean.flatten(), expected.mean.flatten(), 1e-9)

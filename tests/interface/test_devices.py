@@ -66,9 +66,9 @@ def test_to_moves_everything_and_prediction_needs_no_values():
 
 def test_to_copies_nothing_unless_memory_moves():
     model = fitted()
-    snapshot = model.hierarchies[0].snapshot()
+    posterior = model.hierarchies[0].posterior()
     assert model.to(torch.float32).train_targets.dtype == torch.float32
-    assert model.hierarchies[0].snapshot() is snapshot
+    assert model.hierarchies[0].posterior() is posterior
     assert all(parameter.dtype == torch.float64 for parameter in model.parameters())
     assert all(parameter.is_shared() for parameter in model.share_memory().parameters())
 
@@ -76,7 +76,7 @@ def test_to_copies_nothing_unless_memory_moves():
 @torch.no_grad()
 def test_a_fitting_step_never_reads_a_value():
     search, candidates = top_search(fitted(kind="unrelated"))
-    objective = LevelObjective("map", search.outline, search.packing, search.problem, candidates, False)
+    objective = LevelObjective("map", search.shape, search.packing, search.data, candidates, False)
     vars(objective).update(
         {name: map_tensors(value, lambda t: t.to("meta")) for name, value in vars(objective).items()}
     )

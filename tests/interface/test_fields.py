@@ -47,11 +47,11 @@ def moments(posterior):
 
 def test_the_posterior_is_that_of_the_coefficients_on_the_basis_plus_what_it_leaves_out():
     model, query = field(3), queries(4, 2)
-    (view,), centre = model.field.views, model.field.centre.numpy()
+    (view,), centre = model.outputs.field.bases, model.outputs.field.centre.numpy()
     basis, units, leftover = view.directions.numpy(), view.units.numpy(), view.leftover.numpy()
     level = X[:, -1].long().numpy()
     plain = AR1MultiFidelityGP(X, (Y.numpy() - centre[level]) / units[level] @ basis.T, output_power=1, warn=False)
-    plain.outputs.load_state_dict(model.outputs.state_dict())
+    plain.outputs.load_state_dict(model.outputs.state_dict(), strict=False)
 
     level = query[:, -1].long().numpy()
     mean, covariance = centre[level].ravel(), block_diag(*(shapes.T @ shapes for shapes in view.missed.numpy()[level]))
@@ -85,7 +85,7 @@ def test_a_sum_over_neighbouring_outputs_has_the_variance_of_its_errors(componen
 def test_few_rows_of_many_outputs_narrow_the_intervals_together():
     model, x = fit_ar1(AR1MultiFidelityGP(X[:30], Y[:30], components="auto")), points(200)
     errors, narrowed = model.predict(x).mean - curves(with_level(x, 1)), model.predict(x).stddev
-    model.field.narrowing.fill_(1.0)
+    model.outputs.field.narrowing.fill_(1.0)
     assert narrowed.mean() < 0.9 * model.predict(x).stddev.mean()
     assert (errors.abs() < 1.96 * narrowed).double().mean() > 0.9
 
@@ -94,7 +94,7 @@ def test_an_automatic_basis_is_accurate_and_stops_at_the_fields_rank():
     x = points(100)
     assert rmse(field("auto").predict(x).mean, curves(with_level(x, 1))) < 0.01
     model = fit_ar1(AR1MultiFidelityGP(X, Y[:, [3, 8]] @ torch.randn(2, 30).double(), components="auto"))
-    assert len(model.field.views[0].directions) == 2 and "components: 2 principal" in repr(model)
+    assert len(model.outputs.field.bases[0].directions) == 2 and "components: 2 principal" in repr(model)
 
 
 @pytest.mark.parametrize("components", KINDS)

@@ -1,0 +1,119 @@
+"""Warnings about data and fits that work, but probably not as the user intends."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from scipy import stats
+from torch import Tensor
+
+from gpytorch_ar1.errors import listed, warn
+from gpytorch_ar1.inference.hierarchy import Hierarchy
+from gpytorch_ar1.inference.state import squared_norm
+from gpytorch_ar1.levels.initial import ignored_inputs
+from gpytorch_ar1.levels.parameters import FEW_SPARE_ROWS
+from gpytorch_ar1.linalg.regression import inverse_root
+
+# A fit checks its own leave-one-out residuals only while that costs next to nothing.
+_MOST_ROWS_REVIEWED = 500
+
+
+@dataclass
+class Advisor:
+    """Gives each piece of advice once. A model shares its advisor with the models conditioned from it."""
+
+    is_enabled: bool
+    given: set[str] = field(default_factory=set)
+
+    def would_say(self, topic: str) -> bool:
+        return self.is_enabled and topic not in self.given
+
+    def say(self, topic: str, message: str) -> None:
+        if self.would_say(topic):
+            self.given.add(topic)
+            warn(message)
+
+    def note(self, message: str) -> None:
+        self.say(message, message)
+
+    def review_design(self, hierarchy: Hierarchy, names: Sequence[str]) -> None:
+        box, rows = hierarchy.box, hierarchy.rows
+        short = [
+            f"level {name} has {len(level_rows)}"
+            for name, level, level_rows in zip(names, hierarchy.levels, rows, strict=True)
+            if level.read().degrees_of_freedom(box, level_rows) < FEW_SPARE_ROWS
+        ]
+        if short:
+            self.say(
+                "few rows",
+                f"Too few rows to estimate coefficients and variance well: {', '.join(short)}. Weak priors stand in, "
+                "so expect wide intervals. Add rows, choose a simpler trend or scale, or give a prior.",
+            )
+        if len(rows[0]) and len(rows[-1]) >= max(1.5 * len(rows[0]), len(rows[0]) + 5):
+            self.say(
+                "order",
+                f"The levels look to be in reverse order: the target ({names[-1]}) has {len(rows[-1])} rows and the "
+                f"cheapest level ({names[0]}) only {len(rows[0])}. List the levels from cheapest to target, with "
+                "fidelities= or in from_levels; if the order is right, pass warn=False.",
+            )
+
+    def review_new_rows(self, hierarchies: Sequence[Hierarchy], inputs: Sequence[str]) -> None:
+        """Point out rows that contradict what the last fit chose from the earlier ones."""
+        for hierarchy in hierarchies if self.is_enabled and not hierarchies[0].data.y.is_meta else ():
+            if not (power := hierarchy.power).is_identity and (power.sign * hierarchy.data.y < 0).any():
+                self.note(
+                    "An output was fitted in a power, as it had one sign, and new rows have the other. Call fit_ar1."
+                )
+            for level in hierarchy.levels:
+                if (ignores := level.scaling.read().ignores).any():
+                    is_varied = ignores & ~ignored_inputs(level.space, hierarchy.box, hierarchy.rows)
+                    if varied := [inputs[at] for at in is_varied.nonzero()[:, 0].tolist()]:
+                        self.note(
+                            f"Level {level.index} ignores {listed(varied)}, which the new rows are the first to vary "
+                            "there. Call fit_ar1, or its predictions will be far off."
+                        )
+
+    def review_convergence(self, unsettled: Sequence[str]) -> None:
+        if unsettled:
+            self.say(
+                "unsettled",
+                f"The iteration for ρ did not converge on level {', '.join(unsettled)}, so its intervals may be off. "
+                "Run the level below at more of this level's points, or fix ρ with LevelSpec(scale=...).",
+            )
+
+    def review_fit(self, hierarchies: Sequence[Hierarchy], outputs: Sequence[str]) -> None:
+        """Predict each target row from the others, where that costs next to nothing."""
+        scores = {}
+        for hierarchy, output in zip(hierarchies if self.is_enabled else (), outputs, strict=False):
+            posterior, level, y = hierarchy.level_posteriors()[-1], hierarchy.levels[-1], hierarchy.rows[-1].y
+            is_reviewed = posterior.prior.inducing_points is None and len(y) <= _MOST_ROWS_REVIEWED
+            if is_reviewed and posterior.regression.prior.degrees_of_freedom >= FEW_SPARE_ROWS:
+                # The error is α_i / P_ii and its variance 1 / P_ii, with P the projected inverse.
+                root = inverse_root(posterior.factor)
+                precision = squared_norm(root) - squared_norm(root @ posterior.restoring)
+                errors = root @ posterior.weights / precision
+                is_inflated = level.spec.integrate == "all" and level.spec.variance is None
+                self.review_residuals(errors * (precision / (level.inflation if is_inflated else 1)).sqrt())
+                if y.max() > y.min():
+                    scores[output] = float(1 - errors.square().mean() / y.var(correction=0))
+        self.review_scores(scores)
+
+    def review_scores(self, q2: Mapping[str, float]) -> None:
+        if poor := [output for output, score in q2.items() if -math.inf < score <= 0]:
+            self.say(
+                f"Q² of {poor}",
+                f"Q² is not above 0 for {listed(poor)}: rows that are left out are predicted no better than by their "
+                "mean. Check that inputs and outputs belong to the same runs, that no input is missing and that no "
+                "run crashed; if all is right, add rows.",
+            )
+
+    def review_residuals(self, residuals: Tensor) -> None:
+        """Warn when more leave-one-out residuals lie outside their 95 % interval than chance explains."""
+        count, outside = len(residuals), int((residuals.abs() > 1.96).sum())
+        if outside > 0.2 * count and stats.binom.sf(outside - 1, count, 0.05) < 0.005:
+            self.say(
+                "narrow",
+                f"Leave-one-out shows that the intervals are too narrow: {outside} of {count} target rows lie outside "
+                "their 95 % interval. Let variance and noise be estimated, keep integrate='all', try "
+                "kernel='matern52', or model the logarithm of skewed outputs.",
+            )

@@ -1,0 +1,1 @@
+"""Sample paths: draws of the prior from random features, which are then conditioned on the rows."""
