@@ -1,4 +1,4 @@
-"""Exact, fast multi-fidelity Gaussian processes for GPyTorch and BoTorch."""
+"""Fast multi-fidelity Gaussian processes for GPyTorch and BoTorch."""
 
 from gpytorch_ar1.designs import nested_design
 from gpytorch_ar1.errors import AR1Warning
