@@ -1,6 +1,6 @@
-"""Sample paths against the posterior, their time against the number of points, and Sobol' intervals on Ishigami.
+"""Sample paths against the posterior, their time against the number of points, and Sobol' indices' coverage and time.
 
-python -m benchmarks.paths moments scaling ishigami
+python -m benchmarks.paths moments scaling ishigami sobol
 """
 
 import argparse
@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from benchmarks.regression import synthetic
+from benchmarks.regression import formulas, synthetic
 from benchmarks.regression.case import Case
-from benchmarks.timing import fastest, use_one_thread
+from benchmarks.timing import fastest, timed, use_one_thread
 from gpytorch_ar1 import AR1MultiFidelityGP, fit_ar1
 
 _PATHS, _POINTS, _DESIGNS = 3000, 100, 40
@@ -84,8 +84,36 @@ def ishigami() -> None:
         print(f"| {sizes[0]} + {sizes[1]} | {held} | {np.mean(upper - lower):.3f} | {error:.3f} |", flush=True)
 
 
+def sobol() -> None:
+    """The default call, on 100 + 20 rows."""
+
+    def smooth(x: np.ndarray) -> list[np.ndarray]:
+        a, b, c, d, e = x.T[:5]
+        cheap = np.sin(3 * a) * (1 + b) + c**2 + 0.1 * e
+        return [cheap, cheap + 0.3 * (c**2 + a * d)]
+
+    def curve(x: np.ndarray) -> list[np.ndarray]:
+        places = np.linspace(0, 1, 100)
+        return [np.sin(3 * places * x[:, :1] + x[:, 1:2]) + slope * places * x[:, 2:] for slope in (1.0, 1.2)]
+
+    cases = {
+        "5 inputs, Friedman's function": (lambda x: formulas.friedman(*x.T), 5, None),
+        "5 inputs, a smoother one": (smooth, 5, None),
+        "the same among 50 inputs": (smooth, 50, None),
+        "3 inputs, a field of 100 outputs": (curve, 3, 4),
+    }
+    print("\n| model | seconds | mean width of the intervals |\n|---|---|---|")
+    for name, (levels, width, components) in cases.items():
+        xs = [qmc.LatinHypercube(width, seed=size).random(size) for size in (100, 20)]
+        ys = [levels(x)[level] for level, x in enumerate(xs)]
+        model = fit_ar1(AR1MultiFidelityGP.from_levels(xs, ys, components=components, warn=False), progress=False)
+        indices, seconds = timed(model.sobol)
+        widths = [upper - lower for lower, upper in (indices.first_order_interval(), indices.total_interval())]
+        print(f"| {name} | {seconds:.2f} | {torch.stack(widths).mean():.4f} |", flush=True)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (moments, scaling, ishigami)}
+    parts = {part.__name__: part for part in (moments, scaling, ishigami, sobol)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=parts)
     use_one_thread()
