@@ -15,7 +15,7 @@ from torch.linalg import vecdot
 from gpytorch_ar1.data.frames import as_frame, as_mapping
 from gpytorch_ar1.data.tensors import as_float_tensor, map_tensors
 from gpytorch_ar1.inference.hierarchy import Hierarchy
-from gpytorch_ar1.inference.recursion import level_weight, run_recursion
+from gpytorch_ar1.inference.recursion import level_noise, level_weight, run_recursion
 from gpytorch_ar1.inference.state import squared_norm
 from gpytorch_ar1.inference.student_chain import StudentChain, StudentConditional, student_factor
 from gpytorch_ar1.linalg.regression import safe_cholesky, solve_lower
@@ -31,7 +31,7 @@ class StudentPredictive:
 
     def __init__(self, hierarchy: Hierarchy, x: Tensor, position: Tensor) -> None:
         self.posteriors, self.x = hierarchy.level_posteriors(integrated=True), hierarchy.box.to_unit(x)
-        self.power = hierarchy.power
+        self.power, self.noise = hierarchy.power, level_noise(self.posteriors, self.x, position)
         self.positions = [position.clamp_max(level) for level in range(math.ceil(position.detach().max()) + 1)]
         self.states = [run_recursion(self.posteriors, self.x, position) for position in self.positions]
         self.mean = self.states[-1].mean
@@ -52,14 +52,14 @@ class StudentPredictive:
         self.conditionals = self._conditionals()
 
     def in_own_units(self, z: Tensor) -> Tensor:
-        return self.power.invert(z)[0]
+        return self.power.expected(z, self.noise)[0]
 
     def density(self, y: Tensor) -> Tensor:
         """At ``… x batch_shape x q`` values of the output."""
         mean = self.mean.detach().expand_as(y).reshape(-1, self.mean.numel())
         with torch.enable_grad():
             values = y.reshape(mean.shape).clone().requires_grad_()
-            deviation = self.power(values) - mean
+            deviation = self.power.centre(values, self.noise.detach().flatten()) - mean
             (slope,) = torch.autograd.grad(self.chain.cdf(deviation.T).sum(), values)
         return slope.clamp_min(0).reshape(y.shape)
 
@@ -102,7 +102,7 @@ class StudentPredictive:
                 conditional.own.square() + conditional.shift.square() + conditional.growth.square() * variance
             )
             variance = conditional.slope.square() * variance + student_variance * squared_scale
-        gain = self.power.invert(self.mean)[1]
+        gain = self.power.expected(self.mean, self.noise)[1]
         return (gain**2 * variance.view_as(self.mean)).masked_fill(is_infinite, math.inf)
 
     @cached_property
@@ -160,8 +160,8 @@ class BayesianPosterior(Posterior):
     """The predictive distribution with coefficients, ρ and variances integrated out, of shape ``batch_shape x q x m``.
 
     Moments and samples are differentiable in ``X``; quantiles and densities are pointwise and are not. Under a power of
-    the output, quantiles, densities and samples are mapped back exactly; ``mean`` is then the median, and ``variance``
-    that of the tangent there.
+    the output, quantiles, densities and samples are mapped back exactly; ``mean`` is then the median of a run's mean,
+    and ``variance`` that of the tangent there.
     """
 
     def __init__(self, outputs: Sequence[StudentPredictive], dtype: torch.dtype, names: Sequence[str]) -> None:

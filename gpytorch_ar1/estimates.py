@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from scipy import stats
 from torch import Tensor
 
@@ -39,7 +40,7 @@ class LevelEstimate:
         num_rows: Its distinct rows.
         kernel: The name of the heaviest candidate's kernel.
         lengthscale: That candidate's, one per input, at the middle of its range; ``inf`` for an input that the level
-            ignores. None for a user's kernel that has no single length-scale.
+            ignores. None for a user's kernel, unless it is made of GPyTorch's own and has a single length-scale.
         variance: σ².
         noise: The noise variance: 0.0 on a deterministic level, and the level's mean where it was given per row.
         scale: γ, so that ``ρ(x) = g(x)ᵀγ``. Empty on level 0. Under a curved link or a power, the mean
@@ -235,6 +236,10 @@ def _lengthscale(level: Level, kernel: LevelKernel, width: Tensor) -> Tensor | N
         unit[list(kernel.view.categories)] = 1.0
         return (unit / kernel.stationary.inverse_lengthscale[kernel.main]).masked_fill(ignores, math.inf)
     owner = lengthscale_owner(level.kernel)
-    if owner is None or any(getattr(part, "active_dims", None) is not None for part in kernel.stationary.modules()):
+    # A kernel of the user's own class may map the inputs to anything before its length-scale sees them.
+    parts = [part for part in kernel.stationary.modules() if isinstance(part, Kernel)]
+    if owner is None or any(
+        part.active_dims is not None or type(part).forward.__module__.split(".")[0] != "gpytorch" for part in parts
+    ):
         return None
     return (owner.lengthscale.flatten() * width).masked_fill(ignores, math.inf)

@@ -41,7 +41,7 @@ from gpytorch_ar1.interface.fit import fit_as_asked
 from gpytorch_ar1.interface.new_rows import checked_rows, read_added_rows, read_replacement
 from gpytorch_ar1.interface.options import ModelOptions, level_column
 from gpytorch_ar1.interface.paths import SamplePaths, draw_matheron_paths
-from gpytorch_ar1.interface.preprocessing import Preprocessor, stand_in
+from gpytorch_ar1.interface.preprocessing import TRANSFORM_NAMES, Preprocessor, stand_in
 from gpytorch_ar1.interface.priors import prior_distribution, prior_moments
 from gpytorch_ar1.interface.summary import summarize
 from gpytorch_ar1.levels.spec import LevelSpec
@@ -190,7 +190,14 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
                 ``outputs`` does, and ``categorical`` those of the ``inputs`` that hold categories.
         """
         form = from_one_frame(
-            frame, inputs, outputs, level, fidelities, options.pop("train_Yvar", None), options.pop("categorical", None)
+            frame,
+            inputs,
+            outputs,
+            level,
+            fidelities,
+            options.pop("train_Yvar", None),
+            options.pop("categorical", None),
+            Advisor(bool(options.get("warn", True))).note,
         )
         return cls._of_long_form(form, levels, options)
 
@@ -682,6 +689,16 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         self._use_preprocessor(self.preprocessor)
         return super()._apply(move, recurse)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in TRANSFORM_NAMES and value is not getattr(self, name, None):
+            raise _transform_is_fixed(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if name in TRANSFORM_NAMES:
+            raise _transform_is_fixed(name)
+        super().__delattr__(name)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if self.likelihood.has_model:
@@ -749,6 +766,14 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
     def _refuse_batch(self, what: str) -> None:
         self._refuse_fantasy()
         self.dataset.require_one_table(what)
+
+
+def _transform_is_fixed(name: str) -> ValueError:
+    return ValueError(
+        f"The model keeps its rows and parameters in the units of the {name} that it was built with, so that cannot "
+        f"be changed. Pass {name}= to the constructor, and fit again. One that acts on queries alone, such as "
+        "InputPerturbation, does not change the fit."
+    )
 
 
 DrawMatheronPaths.register(AR1MultiFidelityGP)(draw_matheron_paths)

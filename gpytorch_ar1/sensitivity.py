@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from gpytorch_ar1.data.export import make_frame
+from gpytorch_ar1.data.tensors import median
 from gpytorch_ar1.uncertainty.distributions import InputDistribution
 from gpytorch_ar1.uncertainty.emulator import Emulator, Functions, check_count, chunks
 from gpytorch_ar1.uncertainty.estimate import central_interval
@@ -88,7 +89,7 @@ def sobol_indices(emulator: Emulator, bounds: Any, num_paths: int, num_points: i
     inputs.review_reach(distribution.from_unit(probes), "the inputs' distribution")
     indices, draws = estimate_indices(paths, emulator.mean, distribution, int(num_points), seed)
     # The paths of an output that has never moved differ by a token uncertainty, which no input is to blame for.
-    varies = ((Y - Y.nanmedian(0).values).abs() > 0).any(0)
+    varies = ((Y - median(Y)).abs() > 0).any(0)
     first_order, total = varies * indices
     return SobolIndices(first_order, total, inputs.names, emulator.outputs, draws.mul_(varies))
 

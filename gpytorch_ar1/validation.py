@@ -27,7 +27,7 @@ class CrossValidation:
     units, as the printed scores, the frame and the plot say.
 
     Attributes:
-        index: The rows' places in the training data, ascending. A repeat with an equal output is not listed again.
+        index: The rows' places in the training data, ascending. A copy of a row is not listed again.
         observed: Their outputs.
         mean: The predictive means.
         variance: The predictive variances of the noise-free outputs.

@@ -159,7 +159,7 @@ class DenseLink:
 
     def __init__(self, model, X, y, queries, noise=None):
         hierarchy, both = model.hierarchies[0], np.vstack([X, queries])
-        self.exponent, self.sign, _ = hierarchy.power_state.tolist()
+        self.exponent, self.sign, *_ = hierarchy.power_state.tolist()
         self.levels = [DenseLevel(level, hierarchy.box.varies.numpy()) for level in hierarchy.levels]
         self.x = (both[:, :-1] - hierarchy.box.centre.numpy()) / hierarchy.box.width.numpy()
         self.size, self.level_of = len(both), both[:, -1].astype(int)
@@ -236,8 +236,16 @@ class DenseLink:
     def posterior(self):
         """The mean, the covariance and the noise variances at the queries, in the output's own units."""
         mean, covariance, _ = self.solve(len(self.levels) - 1, self.entries[self.queries])
-        gain = np.abs(self.unpowered(mean)) ** (1 - self.exponent)
-        return self.unpowered(mean), gain[:, None] * covariance * gain, gain**2 * self.noise[self.queries]
+        # A run's mean and its slope, by quadrature over the noise without its inflation.
+        inflation = np.array([level.inflation if isinstance(level.stated_noise, str) else 1 for level in self.levels])
+        noise, inflation = self.noise[self.queries], inflation[self.level_of[self.queries]]
+        nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+        weights = weights / weights.sum()
+        runs = self.unpowered(mean[:, None] + np.sqrt(noise / inflation)[:, None] * nodes)
+        expected = runs @ weights
+        gain = np.abs(expected if self.exponent == 0 else self.unpowered(mean)) ** (1 - self.exponent)
+        noise = inflation * ((runs - expected[:, None]) ** 2 @ weights) if self.exponent == 0 else gain**2 * noise
+        return expected, gain[:, None] * covariance * gain, noise
 
     def log_likelihood(self):
         """Of the rows as they were given, at the stored coefficients."""

@@ -42,9 +42,8 @@ def unsearched(
 
 def _every_candidate(space):
     """Also those that only a saved model can have."""
-    saved = [
-        replace(own, structure=structure_named("relative")) for own in space.candidates if own.structure.name == "shift"
-    ]
+    like = [own for own in space.candidates if own.structure.name == "all"]
+    saved = [replace(own, structure=structure_named(name)) for own in like for name in ("relative", "curve")]
     return sorted([*space.candidates, *saved], key=lambda own: KERNEL_NAMES.index(own.kernel))
 
 

@@ -26,8 +26,12 @@ from tests.problems import assert_close, assert_same_predictions
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("format_*"))
 INTERFACE = sorted({line for folder in RELEASES for line in (folder / "interface.txt").read_text().splitlines()})
+# The release merged equal replicates where others differ, which was a wrong result.
+CORRECTED = RELEASES[1] / "repeats.pt"
 MODELS = [path for folder in RELEASES for path in sorted(folder.glob("*.pt")) if not path.stem.endswith("_answers")]
-for_each_model = pytest.mark.parametrize("path", MODELS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+for_each_model = pytest.mark.parametrize(
+    "path", [path for path in MODELS if path != CORRECTED], ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 
 
 def broken_calls(old, new):
@@ -157,7 +161,26 @@ def test_a_released_file_is_conditioned_refitted_and_saved(path, tmp_path):
     # A new fit may choose another model, so it has only to agree within the error bars.
     refitted = fit_ar1(model).predict(x)
     assert ((refitted.mean - mean).abs() <= 4 * torch.hypot(refitted.stddev, stddev)).all()
-    if path.stem not in ("every_structure", "repeats"):  # These have too few rows to be certain of anything.
+    if path.stem != "every_structure":  # That has too few rows to be certain of anything.
         assert (refitted.stddev.median(0).values < mean.std(0) / 2).all()
     model.save(copy)
     assert_same_predictions(load(copy), model, x)
+
+
+def test_a_released_file_with_replicates_now_counts_them_all():
+    model = load(CORRECTED)
+    assert [estimate.num_rows for estimate in model.estimates()] == [48, 24]
+    assert_close(model.train_targets, recorded(CORRECTED)["answers"]["targets"], 0)
+
+
+def test_a_released_file_under_a_logarithm_predicts_the_mean_once_it_is_refitted():
+    path = RELEASES[1] / "power.pt"
+    model, x = load(path), recorded(path)["x"]
+
+    def mean_over_median():
+        prediction = model.predict(x, 0, observation_noise=True)
+        return prediction.mean / prediction.interval(1e-9)[0]
+
+    assert_close(mean_over_median(), 1, 1e-6)
+    fit_ar1(model)
+    assert (mean_over_median() > 1.002).all()

@@ -12,7 +12,7 @@ from gpytorch_ar1.data.categories import Categories
 from gpytorch_ar1.data.dataset import are_words, as_levels, as_list, categorical_keys
 from gpytorch_ar1.data.frames import Frame, as_frame, check_aligned, stack
 from gpytorch_ar1.data.names import index_of, matches, numbered
-from gpytorch_ar1.data.schema import named_after
+from gpytorch_ar1.data.schema import Advise, named_after
 from gpytorch_ar1.data.tables import as_columns, check_finite, check_outputs
 from gpytorch_ar1.errors import listed
 
@@ -33,7 +33,7 @@ class LongForm:
 
 
 def from_one_frame(
-    table: Any, inputs: Any, outputs: Any, level: Any, fidelities: Any, noise: Any, categorical: Any
+    table: Any, inputs: Any, outputs: Any, level: Any, fidelities: Any, noise: Any, categorical: Any, advise: Advise
 ) -> LongForm:
     """A frame with a level column, or with the outputs of each level in columns of their own."""
     frame, inputs = as_frame(table), as_list(inputs)
@@ -49,7 +49,7 @@ def from_one_frame(
     if isinstance(outputs, Mapping):
         if level is not None or fidelities is not None:
             raise ValueError("outputs names the levels already, in its own order. Leave out level= and fidelities=.")
-        return replace(_from_wide_frame(frame, inputs, outputs, noise), categorical=places)
+        return replace(_from_wide_frame(frame, inputs, outputs, noise, advise), categorical=places)
     if level is None:
         raise ValueError(
             "Pass level=, the column that names each row's level. If each level has its own output column, list them "
@@ -65,7 +65,7 @@ def from_one_frame(
             raise ValueError(f"train_Yvar={noise!r} is not valid. Name one column for each of {listed(outputs)}.")
         noise = [noise[output] for output in outputs]
     if _is_column_names(noise):
-        noise = _noise_columns(frame, noise, outputs).rows(is_run)
+        noise = _noise_columns(frame, noise, outputs, advise).rows(is_run)
     elif noise is not None:
         check_aligned(frame, named := as_frame(noise))
         noise = _kept(named or as_columns(noise, "train_Yvar"), is_run)
@@ -136,7 +136,9 @@ def _with_levels(X: Frame | Tensor, fidelities: Sequence[Any], kept: Sequence[np
     return torch.cat([X, X.new_tensor(values)[:, None]], -1)
 
 
-def _from_wide_frame(frame: Frame, inputs: list[Any], outputs: Mapping[Any, Any], noise: Any) -> LongForm:
+def _from_wide_frame(
+    frame: Frame, inputs: list[Any], outputs: Mapping[Any, Any], noise: Any, advise: Advise
+) -> LongForm:
     columns = [as_list(names) for names in outputs.values()]
     _check_used_once(inputs, *columns)
     if len({len(names) for names in columns}) != 1:
@@ -155,7 +157,7 @@ def _from_wide_frame(frame: Frame, inputs: list[Any], outputs: Mapping[Any, Any]
             raise ValueError(
                 f"train_Yvar must name the columns of variances of each of {list(outputs)}, as outputs does."
             )
-        noise = long([_noise_columns(frame, noise[level], columns[-1]) for level in outputs])
+        noise = long([_noise_columns(frame, noise[level], columns[-1], advise) for level in outputs])
     X = _with_levels(long([frame.select(inputs)] * len(ys)), list(outputs), kept)
     return LongForm(X, long(ys), noise, list(outputs), [])
 
@@ -170,12 +172,12 @@ def _is_column_names(noise: Any) -> bool:
     return isinstance(noise, str) or (isinstance(noise, list | tuple) and all(isinstance(name, str) for name in noise))
 
 
-def _noise_columns(frame: Frame, names: Any, outputs: Sequence[Any]) -> Frame:
+def _noise_columns(frame: Frame, names: Any, outputs: Sequence[Any], advise: Advise) -> Frame:
     if len(as_list(names)) != len(outputs):
         raise ValueError(f"train_Yvar={names!r} is not valid. Name one column for each of {listed(outputs)}, in order.")
     selected = frame.select(as_list(names))
     selected.numbers(may_be_blank=True)  # A bad cell is named while its column still has its own name.
-    return replace(named_after(selected, list(map(str, outputs))), names=tuple(map(str, outputs)))
+    return replace(named_after(selected, list(map(str, outputs)), advise), names=tuple(map(str, outputs)))
 
 
 def _read_tables(tables: Sequence[Any], what: str) -> list[Frame | Tensor]:

@@ -132,7 +132,10 @@ def _merge_repeats(rows: Rows, level_noise: float | None, used: list[int] | slic
             "Correct those rows, or let the noise be learned with noise='auto'.",
             np.sort(pairs).tolist(),
         )
-    kept = np.concatenate([[True], ~(repeats & agrees)])
+    # Equal repeats are copies of one run, unless others differ. The level is then noisy, and every one is a
+    # measurement.
+    is_measured = (noise[1:] < 0) & (repeats & ~agrees).any()
+    kept = np.concatenate([[True], ~repeats | is_measured])
     group = np.cumsum(np.concatenate([[True], ~repeats]))[kept] - 1
     deviation = y[kept] - (np.bincount(group, y[kept]) / np.bincount(group))[group]
     pooled = (deviation**2).sum() / max(len(group) - group[-1] - 1, 1)

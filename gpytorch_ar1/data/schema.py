@@ -18,6 +18,7 @@ from gpytorch_ar1.data.tables import as_columns, read_points
 from gpytorch_ar1.errors import listed, name_rows
 
 Advise = Callable[[str], None]
+_WORDS_FOR_DEVIATION = re.compile(r"(std|st)?(dev(iation)?|err(or)?)s?|std?s?|sds?|sem?|sigmas?|σ|unc(ertainty)?")
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,9 @@ class Schema:
         """Noise variances. A column is called as its output is, or has that name as a word: ``drag_variance``."""
         outputs = self.names.outputs
         if (frame := as_frame(noise, outputs)) is not None:
+            frame = named_after(frame, outputs, advise)
             if not len(frame.names) == len(outputs) == 1:
-                frame = by_name(named_after(frame, outputs), outputs, self.names.outputs_are_given, advise)
+                frame = by_name(frame, outputs, self.names.outputs_are_given, advise)
             noise = frame.numbers(may_be_blank=True)
         return as_columns(noise, name, device)
 
@@ -196,7 +198,7 @@ def _level_places(texts: Sequence[str], names: Sequence[str]) -> np.ndarray:
     return np.array([-1 if places[text] is None else places[text] for text in texts], dtype=np.int64)
 
 
-def named_after(frame: Frame, outputs: Sequence[str]) -> Frame:
+def named_after(frame: Frame, outputs: Sequence[str], advise: Advise) -> Frame:
     """The frame's columns of noise under the outputs' names, if they are those names with one and the same addition."""
     found: dict[tuple[str, ...], str] = {}
     for key in map(plain_key, frame.names):
@@ -205,6 +207,7 @@ def named_after(frame: Frame, outputs: Sequence[str]) -> Frame:
             if frame.has(names := [before + plain_key(output) + after for output in outputs]):
                 found[tuple(names)] = f"{before} {after}"
     if not found or (len(frame.names) == len(outputs) and frame.has(outputs)):
+        _review_noise_names(frame.names, outputs, advise)
         return frame
     # A whole table of runs has the outputs themselves too.
     choices = [own for own, addition in found.items() if re.search("var|noise", addition)] or list(found)
@@ -213,4 +216,17 @@ def named_after(frame: Frame, outputs: Sequence[str]) -> Frame:
             f"The variances of {outputs[0]!r} could be any of {listed(names[0] for names in choices)}. Pass only the "
             "columns of variances."
         )
+    _review_noise_names([frame.names[places[0]] for places in matches(choices[0], frame.names)], outputs, advise)
     return replace(frame.select(choices[0]), names=tuple(outputs))
+
+
+def _review_noise_names(names: Sequence[str], outputs: Sequence[str], advise: Advise) -> None:
+    """Point out columns of noise whose names speak of a standard deviation."""
+    for name in names:
+        words = {word.casefold() for word in re.findall(r"[A-Z]?[a-zσ]+|[A-Z]+(?![a-z])", name)}
+        is_squared = re.search(r"var|squared|[a-zσ][_^]?2$|²", name.casefold())
+        if not is_squared and not matches([name], outputs)[0] and any(map(_WORDS_FOR_DEVIATION.fullmatch, words)):
+            advise(
+                f"The column {name!r} is read as noise variances, although its name suggests standard deviations. "
+                "If they are, pass their squares. If not, give it a name with 'variance' in it."
+            )

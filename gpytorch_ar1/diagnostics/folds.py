@@ -59,8 +59,9 @@ def predict_folds(
         offset[row], variance[row] = offsets[fold, slot], variances[fold, slot]
     noise = posteriors[-1].prior.noise.of_rows(target)
     mean, variance = target.y + offset, (variance - noise).clamp_min(0)
-    mean, gain = output.power.invert(mean)
-    return mean, gain.square() * variance, gain.square() * noise
+    own = posteriors[-1].prior.noise.at(target.x, inflated=False)
+    mean, gain = output.power.expected(mean, own)
+    return mean, gain.square() * variance, gain.square() * noise * output.power.noise_excess(own)
 
 
 def _assign_folds(rows: Sequence[Rows], box: Box, folds: int | None, all_levels: bool, seed: int) -> list[Tensor]:

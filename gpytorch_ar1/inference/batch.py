@@ -68,9 +68,16 @@ class PosteriorBatch:
         parts = zip(self.members, predictive.members, self._positions(position), strict=True)
         return self.batch.join([member.noise(own, position) for member, own, position in parts], 1)
 
-    def quantile(self, mean: Tensor, stddev: Tensor, score: float) -> Tensor:
-        parts = zip(self.members, self.batch.split(mean, 1), self.batch.split(stddev, 1), strict=True)
-        return self.batch.join([member.quantile(mean, stddev, score) for member, mean, stddev in parts], 1)
+    def quantile(
+        self, x: Tensor, position: Tensor | None, mean: Tensor, variance: Tensor, is_noisy: bool, score: float
+    ) -> Tensor:
+        split = self.batch.split
+        parts = zip(
+            self.members, split(x, 2), self._positions(position), split(mean, 1), split(variance, 1), strict=True
+        )
+        return self.batch.join(
+            [own.quantile(x, at, mean, variance, is_noisy, score) for own, x, at, mean, variance in parts], 1
+        )
 
     def conditioned(self, x: Tensor, position: Tensor, y: Tensor, noise: Tensor) -> "PosteriorBatch":
         columns = (self.batch.split(column, 1) for column in (position, y, noise))

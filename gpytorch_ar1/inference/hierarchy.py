@@ -190,8 +190,13 @@ class Hierarchy(gpytorch.Module):
                 return None
             if rows.replicate_variance and not level.read().is_noisy:
                 return None
-        index = torch.cat([rows.index for rows in self.rows]).sort().values
-        index = index[~self._is_base()[index]]
+        index, is_base = torch.cat([rows.index for rows in self.rows]).sort().values, self._is_base()
+        if any(rows.replicate_variance for rows in self.rows) and not is_base.all():
+            # New replicates that differ turn the equal ones among the base rows from copies into measurements.
+            base_rows = self.group(self.data.select(is_base), self.box, self.power)
+            if sum(map(len, base_rows)) < is_base[index].sum():
+                return None
+        index = index[~is_base[index]]
         return index if len(index) <= _MOST_UPDATE_ROWS else None
 
     def _values(self) -> Tensor:

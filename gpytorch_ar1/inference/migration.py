@@ -36,7 +36,9 @@ def upgrade_hierarchy(levels: list[Level], state: dict[str, Any], prefix: str) -
     for name in ("centre", "width", "varies"):
         state[f"{prefix}bounding_box.{name}"] = state.pop(prefix + name)
     state[f"{prefix}base_rows"] = torch.stack(base_rows)
-    state.setdefault(f"{prefix}power_state", levels[0].trend.new_tensor([1.0, 1.0, 0.0]))
+    # Under a power these formats predicted a run's median.
+    power = state.get(f"{prefix}power_state", levels[0].trend.new_tensor([1.0, 1.0, 0.0]))
+    state[f"{prefix}power_state"] = torch.nn.functional.pad(power, (0, 1))
 
 
 def upgrade_field(state: dict[str, Any], prefix: str) -> None:

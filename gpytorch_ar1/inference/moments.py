@@ -76,8 +76,9 @@ class OutputMoments:
         return self._result(self._level_noise())
 
     def quantiles(self) -> Callable[[float], Tensor]:
-        """The function from a normal score to each point's quantile. It keeps nothing that grows with the rows."""
-        return partial(self._posterior.quantile, self.mean.double(), self.variance().double().sqrt())
+        """The function from a normal score to each point's quantile."""
+        moments = self.mean.double(), self.variance().double()
+        return partial(self._posterior.quantile, self._queries.x, self._queries.position, *moments, self._added is True)
 
     def _level_noise(self) -> Tensor:
         if self._predictive is None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.box import Box
-from gpytorch_ar1.inference.recursion import LevelPosterior, level_weight, run_recursion
+from gpytorch_ar1.inference.recursion import LevelPosterior, level_noise, run_recursion
 from gpytorch_ar1.inference.state import RecursionState, inner, squared_norm
 from gpytorch_ar1.linalg.regression import VARIANCE_FLOOR, safe_cholesky, solve_lower, with_diagonal
 from gpytorch_ar1.transforms.power import PowerTransform
@@ -16,8 +16,9 @@ from gpytorch_ar1.transforms.power import PowerTransform
 class Predictive:
     """The joint Gaussian distribution of ``batch_shape x q`` queries, in the output's own units.
 
-    Under a power ``z = h(y)`` it is that of ``h⁻¹(μ) + gain (Z - μ)``, where ``μ`` is the recursion's mean and ``gain``
-    the slope of ``h⁻¹`` there. That is again one Gaussian process.
+    Under a power ``z = h(y)`` it is that of ``g(μ) + gain (Z - μ)``. There ``μ`` is the recursion's mean, ``g(z)`` the
+    mean of a run, which is ``h⁻¹(z)`` without noise, and ``gain`` the slope of ``g``. That is again one Gaussian
+    process.
 
     Attributes:
         gain: None where it is 1.
@@ -87,18 +88,35 @@ class OutputPosterior:
         if self.power.is_identity:
             predictive = Predictive(state, state.mean, None)
         else:
-            predictive = Predictive(state, *self.power.invert(state.mean))
+            noise = level_noise(self.levels, state.x, position, inflated=False)
+            predictive = Predictive(state, *self.power.expected(state.mean, noise))
         for update in self.updates:
             predictive = update.apply(predictive)
         return predictive
 
     def noise(self, predictive: Predictive, position: Tensor | None) -> Tensor:
         """The noise variance of an observation at each of the points."""
-        return predictive.in_own_units(self._powered_noise(predictive.state.x, position))
+        x = predictive.state.x
+        excess = self.power.noise_excess(level_noise(self.levels, x, position, inflated=False))
+        return predictive.in_own_units(excess * level_noise(self.levels, x, position))
 
-    def quantile(self, mean: Tensor, stddev: Tensor, score: float) -> Tensor:
-        """The quantile at a normal score, taken in the powered units and mapped back."""
-        return self.power.step(mean, score * stddev)
+    def quantile(
+        self, x: Tensor, position: Tensor | None, mean: Tensor, variance: Tensor, is_noisy: bool, score: float
+    ) -> Tensor:
+        """The quantile at a normal score, of a run if ``is_noisy`` and else of its mean, from their moments at ``x``.
+
+        It is taken in the powered units, and mapped back exactly.
+        """
+        power, x = self.power, self.box.to_unit(x)
+        if power.is_identity:
+            return mean + score * variance.sqrt()
+        noise = level_noise(self.levels, x, position, inflated=False)
+        centre = power.centre(mean, noise)
+        variance = variance / power.expected(centre, noise)[1].square()
+        if not is_noisy:
+            return power.expected(centre + score * variance.sqrt(), noise)[0]
+        variance = variance - (power.noise_excess(noise) - 1) * level_noise(self.levels, x, position)
+        return power.invert(centre + score * variance.clamp_min(0).sqrt())[0]
 
     def conditioned(self, x: Tensor, position: Tensor, y: Tensor, noise: Tensor) -> "OutputPosterior":
         """This posterior given more observations. Where ``noise`` is NaN, the level's own is used."""
@@ -112,11 +130,3 @@ class OutputPosterior:
         factor, _ = safe_cholesky(with_diagonal(covariance.expand(*shape, -1).clone(), diagonal), prior_variance)
         weights = solve_lower(factor, (y - points.mean)[..., None])[..., 0]
         return replace(self, updates=(*self.updates, LowRankUpdate(points, factor, weights)))
-
-    def _powered_noise(self, x: Tensor, position: Tensor | None) -> Tensor:
-        if position is None:
-            return self.levels[-1].prior.noise.at(x)
-        noise = self.levels[0].prior.noise.at(x)
-        for index, level in enumerate(self.levels[1:], 1):
-            noise = torch.lerp(noise, level.prior.noise.at(x), level_weight(position, index))
-        return noise

@@ -142,6 +142,16 @@ def support_of_rows(rows: Rows, lower: Sequence[LevelPosterior], lower_rows: Row
     return support_at(rows.x, lower, needs, lower_rows.y[rows.match].masked_fill(~is_known, torch.nan))
 
 
+def level_noise(levels: Sequence[LevelPosterior], x: Tensor, position: Tensor | None, inflated: bool = True) -> Tensor:
+    """The noise variance of a run at ``… x q x d`` points of the unit cube. ``position`` is as for queries."""
+    if position is None:
+        return levels[-1].prior.noise.at(x, inflated)
+    noise = levels[0].prior.noise.at(x, inflated)
+    for index, level in enumerate(levels[1:], 1):
+        noise = torch.lerp(noise, level.prior.noise.at(x, inflated), level_weight(position, index))
+    return noise
+
+
 def level_weight(position: Tensor, level: int) -> Tensor:
     """How much of ``level`` a query at a fractional level index takes."""
     return (position - (level - 1)).clamp(0, 1)

@@ -36,5 +36,6 @@ def link_slopes(posteriors: Sequence[LevelPosterior], power: PowerTransform, x: 
         variance = (kernel.slope_variance(embedding) - squared_norm(explained)).clamp_min(0) + squared_norm(restored)
     ratio = torch.ones_like(mean)
     if not power.is_identity:
-        ratio = power.invert(posterior.advance(state, None).mean)[1] / power.invert(state.mean)[1]
+        own = power.expected(posterior.advance(state, None).mean, prior.noise.at(x, inflated=False))[1]
+        ratio = own / power.expected(state.mean, posteriors[-2].prior.noise.at(x, inflated=False))[1]
     return ratio * mean, ratio * variance.sqrt()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpytorch_ar1.data.rows import Rows
@@ -14,13 +15,19 @@ NOISE = "log_noise"
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """The noise of one level at given parameters, in the units in which the level is modelled."""
+    """The noise of one level at given parameters, in the units in which the level is modelled.
+
+    Attributes:
+        variance: The estimate, or the value that the user gave.
+        inflation: The factor on it by which intervals allow for the estimate's error.
+    """
 
     variance: Tensor
+    inflation: Tensor | float = 1.0
 
-    def at(self, x: Tensor) -> Tensor:
+    def at(self, x: Tensor, inflated: bool = True) -> Tensor:
         """The ``… x n`` variances of new runs at ``… x n x d`` points of the unit cube."""
-        return self.variance.expand(x.shape[:-1])
+        return (self.variance * self.inflation if inflated else self.variance).expand(x.shape[:-1])
 
     def of_rows(self, rows: Rows) -> Tensor:
         """Each row's variance: the one that the user gave, or else the level's own."""
@@ -54,7 +61,9 @@ def estimates_noise(spec: LevelSpec, rows: Rows) -> bool:
 def starting_noise(spec: LevelSpec, rows: Rows, spread: float) -> float:
     """The level's variance before a fit. Where every row has its own, a new run gets their mean."""
     if estimates_noise(spec, rows):
-        return max(1e-4 * spread**2, rows.replicate_variance)
+        # From a small noise, gradient descent shrinks a flexible kernel's features until it explains nothing.
+        share = 0.1 if spec.noise == "learn" or isinstance(spec.kernel, Kernel) else 1e-4
+        return rows.replicate_variance or share * spread**2
     if len(rows) and not rows.noise.isnan().any():
         return float(rows.noise.mean())
     return 0.0 if spec.estimates_noise else float(spec.noise)

@@ -163,7 +163,7 @@ class LevelParameters:
         else:
             # Repeats that disagree prove noise, whatever an earlier fit found.
             variance = self.trend.new_tensor(rows.replicate_variance)
-        return NoiseModel(variance * (inflation if estimates_noise(self.space.spec, rows) else 1.0))
+        return NoiseModel(variance, inflation if estimates_noise(self.space.spec, rows) else 1.0)
 
     def _kernel(self, view: InputView, inflation: Tensor | float) -> LevelKernel:
         space, scaling, weights, terms = self.space, self.scaling, list(self.weights.values()), []

@@ -12,6 +12,8 @@ EXPONENTS = (1.0, 0.5, 0.0)
 # A power that the user names is exact for any value of its sign. One that the evidence chose gives way to its
 # tangent at this share of the smallest value, because later rows may have the other sign.
 NAMED_FLOOR, CHOSEN_FLOOR = 1e-30, 0.02
+# This only keeps the exponentials finite.
+_LARGEST_LOG_NOISE = 50.0
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,15 @@ class PowerTransform:
 
     LowerLevels a magnitude of ``floor`` it goes on along its tangent, so that it has an inverse on the whole line and a
     later value of the other sign breaks nothing.
+
+    Noise is normal in ``z``, so ``h⁻¹(z)`` is the median of a run. With ``targets_mean`` the model predicts the mean
+    of a run instead. Only models that an earlier release fitted lack that.
     """
 
     exponent: float = 1.0
     sign: float = 1.0
     floor: float = 0.0
+    targets_mean: bool = True
 
     @classmethod
     def of(cls, exponent: float, y: Tensor, floor_share: float) -> "PowerTransform":
@@ -63,9 +69,29 @@ class PowerTransform:
         """``dy/dz`` at ``y``."""
         return (self.sign * y).clamp_min(self.floor) ** (1 - self.exponent)
 
-    def step(self, y: Tensor, tangent_step: Tensor) -> Tensor:
-        """Where a step from ``y`` along the tangent ends when it is taken in the powered units instead."""
-        return self.invert(self(y) + tangent_step / self.gain(y))[0]
+    def expected(self, z: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of ``h⁻¹(z + ε)`` for normal noise ε of this variance, and its slope in ``z``."""
+        y, gain = self.invert(z)
+        factor, shift = self._mean_over_median(noise)
+        return y * factor + shift, gain * factor
+
+    def centre(self, mean: Tensor, noise: Tensor) -> Tensor:
+        """The ``z`` at which a run has this mean."""
+        factor, shift = self._mean_over_median(noise)
+        return self((mean - shift) / factor)
+
+    def noise_excess(self, noise: Tensor) -> Tensor | float:
+        """The variance of a run, over ``noise`` times the squared slope of its mean."""
+        if self.exponent or not self.targets_mean:
+            return 1.0
+        noise = noise.clamp(1e-30, _LARGEST_LOG_NOISE)
+        return noise.expm1() / noise
+
+    def _mean_over_median(self, noise: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """The factor and the shift that turn a run's median into its mean."""
+        if self.is_identity or not self.targets_mean:
+            return 1.0, 0.0
+        return (1.0, self.sign * noise / 4) if self.exponent else ((noise.clamp_max(_LARGEST_LOG_NOISE) / 2).exp(), 0.0)
 
 
 def has_one_sign(y: Tensor) -> bool:

@@ -93,7 +93,7 @@ def _read_noise(noise: Any, y: np.ndarray, outputs: list[int], emulator: Emulato
     if isinstance(noise, bool | str):
         raise ValueError(f"noise={noise!r} is not valid. Pass the readings' variance, or None to learn it.")
     if (frame := as_frame(noise, emulator.outputs)) is not None:
-        noise = named_after(frame, [emulator.outputs[at] for at in outputs])
+        noise = named_after(frame, [emulator.outputs[at] for at in outputs], emulator.inputs.advise)
         noise = noise.numbers(may_be_blank=True) if len(noise.names) == y.shape[1] == 1 and noise.is_series else noise
     is_number = frame is None and as_array(noise, "noise").size == 1
     given = as_array(noise, "noise").reshape(1, 1) if is_number else _by_output(noise, "noise", emulator)

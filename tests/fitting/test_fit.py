@@ -110,7 +110,7 @@ def test_the_objective_is_the_likelihood_of_the_predictor_under_every_link(kind)
     rows, lower = hierarchy.rows, hierarchy.level_posteriors()[:-1]
     candidates.points[:, :2] -= 1
     free = [place for place, candidate in enumerate(candidates.models) if candidate.structure.rho is None]
-    assert {candidates.models[place].structure.name for place in free} >= {"composed", "shift", "all", "curve"}
+    assert {candidates.models[place].structure.name for place in free} >= {"composed", "shift", "all", "sources"}
     for place in free:
         one = candidates.select([place])
         parameters = search.averaged(one, [0.0])

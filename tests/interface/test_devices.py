@@ -3,6 +3,7 @@
 import gpytorch
 import pytest
 import torch
+from botorch.models.transforms import Log
 from botorch.sampling import IIDNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.overrides import TorchFunctionMode
@@ -98,6 +99,22 @@ def test_transfers_to_the_host_do_not_grow_with_the_rows():
             fit_ar1(AR1MultiFidelityGP(*data)).predict(x)
         counts.append(counter.count)
     assert 0 < counts[1] < 1.5 * counts[0]
+
+
+def test_nothing_is_used_that_cuda_refuses_under_deterministic_algorithms():
+    class Refusal(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            name, has_more = function.__name__, len(args) > 1 or bool(kwargs)
+            assert not (name in ("median", "nanmedian") and has_more) and name not in ("kthvalue", "histc", "put_")
+            assert not (name == "bincount" and (len(args) > 1 or "weights" in (kwargs or {})))
+            return function(*args, **(kwargs or {}))
+
+    X, Y = table()
+    Y = (Y * torch.linspace(1, 2, 9)).exp()
+    Y[0, 0] = torch.nan
+    with Refusal():
+        AR1MultiFidelityGP(X, Y, outcome_transform=Log()).review_rows()
+        assert fit_ar1(AR1MultiFidelityGP(X, Y[:, 1])).sobol(num_paths=8, num_points=64).total.isfinite().all()
 
 
 def test_a_cast_keeps_the_algebra_in_float64():
