@@ -57,7 +57,8 @@ def test_under_a_power_the_mean_is_that_of_a_run(power, sign):
 
     lower, upper = (end[:, 0].numpy() for end in noisy.interval(0.8))
     assert_close([np.mean(y < lower), np.mean(y > upper)], 0.1, 0.035)
-    assert noisy.variance.mean().item() == pytest.approx(np.var(y - noisy.mean[:, 0].numpy()), rel=0.25)
+    variance = np.exp(2 * x + 0.64) * np.expm1(0.64) if power == 0 else 4 * (4 + x) ** 2 + 2
+    assert noisy.variance.mean().item() == pytest.approx(variance.mean(), rel=0.1)
     assert_close(latent.interval(1e-9)[0], latent.mean, 1e-6)
 
 
