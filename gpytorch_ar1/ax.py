@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -84,6 +85,11 @@ def _model_arguments(
             "Make it the first or the last, and pass log_scale=False."
         )
     arguments = submodel_input_constructor[Model](botorch_model_class, model_config, dataset, digest, surrogate)
+    if any(value % 1 for value in values):
+        # Ax's sensitivity analysis reads this copy, and would query an ordinal feature at whole numbers. Now it
+        # queries between the levels, where the model blends them.
+        ordinal = [feature for feature in digest.ordinal_features if feature != column]
+        surrogate._last_search_space_digest = replace(digest, ordinal_features=ordinal)
     # Ax's folds and first trials have few rows by design, so advice about that would only be noise.
     return {"fidelities": values if target == values[-1] else values[::-1], "warn": False, **arguments}
 

@@ -1,5 +1,6 @@
 """The package's warning and error classes, and the wording that its messages share."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -49,7 +50,7 @@ def rows_labelled(labels: Any) -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Raise an `AR1Warning` that points at the first caller outside this package."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(__file__) + os.sep, contextlib.__file__  # Its decorators wrap some of our methods.
     frame, stacklevel = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, stacklevel = frame.f_back, stacklevel + 1

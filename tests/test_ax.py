@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
+from ax.utils.sensitivity.sobol_measures import ax_parameter_sens
 from scipy.spatial.distance import pdist
 
 from gpytorch_ar1 import LevelSpec, NormalInverseGamma
@@ -100,3 +101,11 @@ def test_both_routes_of_cross_validation_agree_with_explicit_folds(with_noise):
     explicit = means_and_variances(test_selector=lambda observation: True)
     np.testing.assert_allclose(means_and_variances(), explicit, rtol=1e-4)
     assert (explicit[:, 1] > 1e-6).all()
+
+
+def test_the_sensitivity_analysis_takes_levels_that_are_no_whole_numbers():
+    client = ax_client(quick_spec())
+    next_runs(client)
+    indices = ax_parameter_sens(client._generation_strategy.adapter, order="total", signed=False, num_mc_samples=256)
+    assert indices["drag"]["x"] > 0.8 and 0.005 < indices["drag"]["mesh"] < 0.2
+    assert next_runs(client)[0][1] in (0.5, 1.0)

@@ -75,6 +75,14 @@ def test_overheating(run):
     assert Path("calibration.png").exists() and Path("distribution.png").exists()
 
 
+def test_laboratory(run):
+    run("laboratory.py")
+    names = run("laboratory.py")
+    experiments = [trial for trial in names["study"].trials if trial.level == "lab"]
+    assert [trial.state for trial in experiments] == ["complete"] * 4 + ["pending"] * 4
+    assert all(abs(trial.value - names["true_yield"](trial.params)) < 5 for trial in experiments[:4])
+
+
 def test_ax_loop(run):
     names = run("ax_loop.py")
     trials = names["client"].summarize().tail(2)
@@ -121,6 +129,11 @@ def test_the_manuals_study(run):
     design = names["design"]
     assert design.best_trial.value < design.trials[0].value / 2 and design.best_trial.values["load"] <= 1
     assert names["prediction"].mean.item() == pytest.approx(0.29, abs=0.1)
+
+
+def test_the_manuals_laboratory(run):
+    with code_of("docs/laboratory.md")["study"] as study:
+        assert [trial.value for trial in study.trials] == [71.2, 64.0, None, 66.1]
 
 
 def test_the_manuals_sensitivity(run):

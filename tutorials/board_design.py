@@ -50,6 +50,6 @@ if __name__ == "__main__":
     print(study.to_frame("pandas").loc[front, [*PARAMETERS, "mass", "price", "temperature"]].sort_values("mass"))
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
-    plot_pareto(study, ax=left).set(xscale="log", ylim=(0, 0.6))
-    plot_study(study, result="mass", ax=right).set(yscale="log", ylim=(2e-3, 30))
+    plot_pareto(study, ax=left).set(xscale="log")
+    plot_study(study, result="mass", ax=right).set(yscale="log")
     figure.savefig("board_design.png", dpi=100)

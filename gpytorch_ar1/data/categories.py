@@ -49,7 +49,7 @@ class Categories:
         return [label for label in self.codes if counts[label.casefold()] > 1]
 
     def encode(self, frame: Frame, place: int) -> np.ndarray:
-        codes, texts = self.declaring(frame, place).codes, frame.texts(place)
+        codes, texts = self.declaring(frame, place).codes, frame.texts(place, as_label(None) in self.codes)
         values = np.array([codes.get(text, np.nan) for text in texts], dtype=np.float64)
         if (unknown := np.isnan(values)).any():
             raise ValueError(

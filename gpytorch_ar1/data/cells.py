@@ -16,6 +16,8 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]\d+$)")
 _DECIMAL_COMMA = r"[+-]?\d*,\d+([eE][+-]?\d+)?"
 _COMMA_THOUSANDS = r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"
 _OTHER_THOUSANDS = r"[+-]?[1-9]\d{0,2}(?P<mark>[. '’_\u00a0\u202f])\d{3}((?P=mark)\d{3})*((?P<decimal>[.,])\d*)?"
+# A spreadsheet would take text that starts like this for a formula, unless an apostrophe stands before it.
+_FORMULA_START = r"\s*[=+\-@]|[\t\r]"
 _WORDS_FOR_MISSING = {"na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing", "-", "--", "–", "—", "?", "."}
 
 
@@ -28,6 +30,18 @@ def as_number(cell: Any) -> float:
         return math.nan if isinstance(cell, np.datetime64 | np.timedelta64) else float(cell)
     except (TypeError, ValueError):
         return math.nan
+
+
+def looks_like_number(text: str) -> bool:
+    """Whether text is a number in some notation, with a decimal comma, a thousands mark, a currency or a percentage."""
+    return math.isfinite(as_number(text)) or bool(
+        re.fullmatch(r"[-+−($€£¥\s]*\d[\d.,'’\s]*([eE][+-]?\d+)?[-)%€\s]*", text)
+    )
+
+
+def as_inert_text(text: str) -> str:
+    """Text that a spreadsheet will not evaluate. `plain_text` undoes this."""
+    return f"'{text}" if re.match(_FORMULA_START, text) and not math.isfinite(as_number(text)) else text
 
 
 def is_blank(cell: Any) -> bool:
@@ -50,7 +64,8 @@ def as_label(cell: Any) -> str:
 
 def plain_text(cell: Any) -> str:
     """The text as it looks: one form of each accent and of spaces, and nothing invisible."""
-    return " ".join(unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).split())
+    text = re.sub(f"^'(?={_FORMULA_START})", "", str(cell))
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
 
 def advice(bad: Sequence[Any], name: str, is_all_text: bool) -> str:

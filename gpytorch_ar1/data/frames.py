@@ -10,8 +10,8 @@ import numpy as np
 from narwhals.dependencies import get_pyarrow, is_into_series, is_pandas_like_dataframe, is_pandas_like_series
 from torch import Tensor
 
-from gpytorch_ar1.data.cells import advice, as_label, as_number, is_blank
-from gpytorch_ar1.data.names import matches, numbered, plain_key
+from gpytorch_ar1.data.cells import advice, as_label, as_number, is_blank, looks_like_number
+from gpytorch_ar1.data.names import is_placeholder, matches, numbered, plain_key
 from gpytorch_ar1.errors import listed, name_rows
 
 _ROWS_SEARCHED_FOR_HEADER = 20
@@ -87,6 +87,14 @@ class Frame:
             integers=frozenset(new for new, old in enumerate(places) if old in self.integers),
         )
 
+    def preferring(self, prefix: str, names: Sequence[str]) -> "Frame":
+        """Where one of the names also stands with this prefix, that column takes its place."""
+        meant = [name for name in names if prefix + name not in names and self.has([prefix + name])]
+        renamed = {matches([prefix + name], self.names)[0][0]: name for name in meant}
+        hidden = {place for places in matches(meant, self.names) for place in places}
+        frame = replace(self, names=tuple(renamed.get(place, name) for place, name in enumerate(self.names)))
+        return frame.columns([place for place in range(len(self.names)) if place not in hidden]) if meant else self
+
     def rows(self, kept: np.ndarray) -> "Frame":
         others = {place: cells[kept] for place, cells in self.others.items()}
         return replace(self, labels=self.labels[kept], block=self.block[kept], others=others)
@@ -112,25 +120,53 @@ class Frame:
         kind = int if place in self.integers else lambda cell: cell
         return [None if isinstance(cell, float) and np.isnan(cell) else kind(cell) for cell in cells]
 
+    def floats(self, may_be_blank: bool = False) -> list[float | None]:
+        """The first column as finite numbers, with None for the blanks that are allowed."""
+        return [None if np.isnan(number) else number for number in self.numbers(may_be_blank)[:, 0].tolist()]
+
+    def doubt_about_header(self) -> str | None:
+        """Why the names look like those of a misread file, with the cure. None if they do not."""
+        if unnamed := list(filter(is_placeholder, self.names)):
+            return (
+                f"the columns {listed(unnamed)} have no name. Drop a column of row labels, and skip lines above the "
+                "header with skiprows=."
+            )
+        if len(self.index_names) > 1 and set(self.index_names) == {"None"}:
+            return "its rows are longer than its header. Check the separator, and the lines above the header."
+        if all(np.isfinite(as_number(name)) for name in self.names) and any("." in name for name in self.names):
+            return "its names are numbers, so the file seems to have no header. Pass names=."
+        return None
+
     def doubt_about_text(self, place: int) -> str | None:
         """Why a column of text looks like a misread file, with the cure. None if it looks like categories."""
         name, cells = self.names[place], self.cells(place).tolist()
-        for separator in (";", "\t", "|"):
+        for separator in (";", "\t", "|", *"," * (len(self.names) == 1)):
             if separator in name:
                 return f"several names seem to have run together in it: read the file with sep={separator!r}."
         bad = [cell for cell in cells if np.isnan(as_number(cell))]
-        if bad and 2 * sum(np.isfinite(as_number(cell.replace(",", "."))) for cell in cells) > len(cells):
+        if bad and 2 * sum(map(looks_like_number, cells)) >= len(cells):
             return f"it looks like numbers, with the text {bad[0]!r} among them. {advice(bad, name, False)}"
+        if not bad and any("." in cell or not cell.isascii() for cell in cells):
+            return "all of its cells are numbers written as text. Convert the column, as pandas.to_numeric does."
+        if plain_key(cells[-1]) in ("total", "totals", "sum", "mean", "average") and cells.count(cells[-1]) == 1:
+            return f"its last row, {cells[-1]!r}, looks like a summary of the others. Drop that row."
+        if len(self.names) == 1 and all(len(cell.split()) == len(name.split()) > 1 for cell in cells):
+            return "several columns seem to have run together in it: read the file with sep=r'\\s+'."
+        spellings = {plain_key(cell): cell for cell in cells}
+        if twins := [cell for cell in cells if spellings[plain_key(cell)] != cell]:
+            return (
+                f"{twins[0]!r} and {spellings[plain_key(twins[0])]!r} differ only in case or spaces. Spell them alike."
+            )
         return None
 
-    def texts(self, place: int) -> list[str]:
-        """A column of levels or categories, which has no blank."""
-        if (blank := self.columns([place]).blanks()[:, 0]).any():
+    def texts(self, place: int, blank_is_none: bool = False) -> list[str]:
+        """A column of levels or categories. It has no blank, unless that stands for the category None."""
+        if (blank := self.columns([place]).blanks()[:, 0]).any() and not blank_is_none:
             raise ValueError(
                 f"Column {self.names[place]!r} is blank in {name_rows(self.labels[blank])}. Fill in or drop those "
                 "rows, such as a row of units or of totals."
             )
-        return [as_label(cell) for cell in self.cells(place)]
+        return [as_label(None if lacks else cell) for cell, lacks in zip(self.cells(place), blank, strict=True)]
 
     def blanks(self) -> np.ndarray:
         """Which of the ``n x c`` cells are blank."""
@@ -189,7 +225,7 @@ def as_frame(table: Any, row_of: Sequence[str] = ()) -> Frame | None:
 
     A series is one column, unless ``row_of`` names several columns or one that is among its labels.
     """
-    if isinstance(table, Frame):
+    if isinstance(table := as_native(table), Frame):
         return table
     if isinstance(table, Tensor | np.ndarray | np.void):
         fields = getattr(table.dtype, "names", None)
@@ -214,6 +250,11 @@ def as_frame(table: Any, row_of: Sequence[str] = ()) -> Frame | None:
     if isinstance(wrapped, nw.LazyFrame):
         wrapped = wrapped.collect()
     return _of_native(wrapped) if isinstance(wrapped, nw.DataFrame) else None
+
+
+def as_native(table: Any) -> Any:
+    """The frame or series that narwhals wraps, in any version of its interface. Anything else is returned as it is."""
+    return table.to_native() if type(table).__module__.startswith("narwhals") and hasattr(table, "to_native") else table
 
 
 def as_mapping(table: Any) -> Mapping[Any, Any] | None:
@@ -284,7 +325,7 @@ def _of_native(table: Any) -> Frame:
         others[place][column.is_null().to_numpy()] = None
         # In polars only an Enum declares anything: a Categorical takes whatever it is given.
         if dtypes[place] == nw.Enum or (dtypes[place] == nw.Categorical and not frame.implementation.is_polars()):
-            declared[place] = column.cat.get_categories().to_list()
+            declared[place] = _declared_categories(column)
     is_single = np.array([dtype == nw.Float32 for dtype in dtypes], dtype=bool)
     labels = np.arange(len(frame)) if index is None else index
     result = Frame(tuple(map(str, names)), labels, block, is_single, others, declared, _are_names(names))
@@ -295,9 +336,18 @@ def _of_native(table: Any) -> Frame:
     return replace(result, has_index=index is not None, index_names=index_names)
 
 
+def _declared_categories(column: Any) -> list[Any]:
+    native = column.to_native()
+    if is_pandas_like_series(native) and hasattr(native.dtype, "pyarrow_dtype"):  # Such a series has no `.cat`.
+        column = nw.from_native(get_pyarrow().chunked_array(native.array.__arrow_array__()), series_only=True)
+    return column.cat.get_categories().to_list()
+
+
 def _of_mapping(table: Mapping[Any, Any]) -> Frame:
     """A single value stands for a whole column of it."""
-    series = {place: as_frame(values) for place, values in enumerate(table.values()) if is_into_series(values)}
+    series = {
+        place: as_frame(values) for place, values in enumerate(table.values()) if is_into_series(as_native(values))
+    }
     check_aligned(*series.values())
     columns = [
         frame.cells(0) if (frame := series.get(place)) is not None else _as_cells(name, values)
@@ -347,7 +397,7 @@ def _as_cells(name: Any, values: Any) -> np.ndarray:
 
 
 def _is_labelled(row: Any) -> bool:
-    return is_pandas_like_series(row) and any(isinstance(label, str) for label in row.index)
+    return as_native(row) is row and is_pandas_like_series(row) and any(isinstance(label, str) for label in row.index)
 
 
 def _are_names(names: Sequence[Any]) -> bool:

@@ -1,6 +1,7 @@
 """What columns and levels are called, and finding them by index or by name."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -77,6 +78,11 @@ def matches(wanted: Sequence[Any], names: Sequence[str]) -> list[list[int]]:
         exact[name].append(place)
         loose[plain_key(name)].append(place)
     return [exact.get(str(name)) or loose.get(plain_key(name), []) for name in wanted]
+
+
+def is_placeholder(name: str) -> bool:
+    """Whether pandas or polars made this name up, for a column that has none in its file."""
+    return re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|\s*", name) is not None
 
 
 def plain_key(name: Any) -> str:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from scipy.special import stdtrit
+from scipy.special import bdtrc, stdtrit
 
 from gpytorch_ar1.data.box import Box
 from gpytorch_ar1.data.rows import Observations, group_rows
@@ -28,6 +29,8 @@ _MOST_ROUNDS = 3
 # A residual must be this improbable under Student's distribution, and this many times the largest of the other rows.
 # A simulator seldom returns an error code by chance, so less is asked of one.
 _CODE_LIMITS, _OTHER_LIMITS = (1e-3, 1.5), (1e-6, 5.0)
+# The error codes at which a true output may also stop.
+_BOUNDS = (0.0, -1.0, 100.0)
 
 
 @dataclass(frozen=True)
@@ -61,10 +64,13 @@ def find_crashes(data: Observations) -> list[Crash]:
         return []
     data = map_tensors(data, lambda values: values.detach().cpu())
     crashes: list[Crash] = []
-    below = None
-    for index, rows in enumerate(group_rows(data, Box.around(data.x), [None] * (level.max() + 1))):
+    below, box = None, Box.around(data.x)
+    is_confirmed = _agreeing(box.to_unit(data.x).numpy(), level, y)
+    for index, rows in enumerate(group_rows(data, box, [None] * (level.max() + 1))):
         x, y, noise = rows.x.numpy(), rows.y.numpy(), rows.noise.nan_to_num().numpy()
-        runs = _Runs(x, y, noise, rows.index.numpy(), rows.match.numpy(), ~_screen(y))
+        runs = _Runs(
+            x, y, noise, rows.index.numpy(), rows.match.numpy(), ~_screen(y) | is_confirmed[rows.index.numpy()]
+        )
         expected = _acquit(runs, below)
         for row, mean in zip(runs.index[~runs.is_trusted], expected, strict=True):
             crashes += [Crash(index, copy, float(data.y[row]), float(mean)) for copy in _copies(data, row)]
@@ -78,16 +84,38 @@ def _copies(data: Observations, row: int) -> list[int]:
     return same[(data.x[same] == data.x[row]).all(1)].tolist()
 
 
-def _is_code(y: Array) -> Array:
-    """0 and -1; with either sign 99, 100, 999, 1000 and so on, to single precision; and all from 1e20 on."""
-    size = np.abs(y).clip(1, 1e20)
+def is_error_code(y: Array | float) -> Array:
+    """0 and -1; with either sign 99, 100, 999, 1000 and so on, to single precision; and all from 1e36 on."""
+    size = np.abs(y).clip(1, 1e36)
     power = 10 ** np.log10(size).round()
     return (y == 0) | (y == -1) | ((size >= 99) & ((size == power - 1) | (np.abs(size / power - 1) < 1e-7)))
 
 
+def _agreeing(x: Array, level: Array, y: Array) -> Array:
+    """Which rows have a bound such as 0 or 100 that other rows confirm, as where a yield vanishes in a whole region.
+
+    Another level confirms a row by the same value at the same point. Neighbours confirm it if the rows with that
+    value lie together too often for chance, on its own level or on another.
+    """
+    agrees = np.zeros(len(y), dtype=bool)
+    for bound in _BOUNDS:
+        has_bound = y == bound
+        for index in np.unique(level[has_bound]):
+            own, rows = level == index, np.flatnonzero(has_bound)
+            distance, nearest = KDTree(x[own]).query(x[rows], k=[1, 2, 3][: own.sum()])
+            is_alike, is_own = has_bound[own][nearest], own[rows]
+            agrees[rows] |= ~is_own & is_alike[:, 0] & (distance[:, 0] < 1e-5)
+            if (count := is_own.sum()) > 3:
+                # A row is the first of its own neighbours.
+                others, share = is_alike[is_own, 1:], (count - 1) / (own.sum() - 1)
+                if bdtrc(others.sum() - 1, others.size, share) < _CODE_LIMITS[0]:
+                    agrees[rows] |= np.where(is_own, is_alike[:, 1:].any(1), is_alike.any(1))
+    return agrees
+
+
 def _screen(y: Array) -> Array:
     """The suspects: codes that dwarf all results, however many; and a minority of other codes and far values."""
-    is_code, size = _is_code(y), np.abs(y)
+    is_code, size = is_error_code(y), np.abs(y)
     results = size[~is_code | (size <= 1)]
     is_suspect = size > 10 * results.max() if len(results) else np.zeros_like(is_code)
     rest = np.flatnonzero(~is_suspect)
@@ -136,7 +164,7 @@ def _judge(runs: _Runs, suspects: Array, below: _Runs | None) -> tuple[Array, Ar
     mean, deviation, largest = _predict(runs.x[rows], z_known, lower)
     # An output that stops at a bound, as a yield does at 0, is explained by any prediction beyond that bound.
     mean = mean.clip(np.minimum(z, z_known.min()), np.maximum(z, z_known.max()))
-    is_code, expected = _is_code(y), backward(mean)
+    is_code, expected = is_error_code(y), backward(mean)
     probability, factor = np.where(is_code[:, None], _CODE_LIMITS, _OTHER_LIMITS).T
     limit = np.maximum(-stdtrit(len(known) - 1, probability / 2), factor * largest)
     error, spread = np.abs(y - expected), runs.y[known].std()

@@ -10,12 +10,13 @@ from gpytorch_ar1.interface.fit import fit_ar1
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.problems.parameters import Categorical, Float
 from gpytorch_ar1.optimization.problems.problem import Problem
+from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 from gpytorch_ar1.optimization.samplers.surrogate import with_levels
 
 
-def fit_emulator(runs: Runs, problem: Problem, seed: int) -> AR1MultiFidelityGP:
-    """A model of complete runs, with a level for each of the study's."""
+def fit_emulator(runs: Runs, problem: Problem, seed: int, options: ModelOptions) -> AR1MultiFidelityGP:
+    """A model of runs that have results, with a level for each of the study's."""
     kinds = list(problem.space.parameters.values())
     logarithmic = [column for column, kind in enumerate(kinds) if isinstance(kind, Float) and kind.log]
     categories = {column: _categories(kind) for column, kind in enumerate(kinds) if isinstance(kind, Categorical)}
@@ -25,10 +26,12 @@ def fit_emulator(runs: Runs, problem: Problem, seed: int) -> AR1MultiFidelityGP:
         fidelities=list(range(len(problem.fidelities.costs))),
         input_transform=Log10(logarithmic) if logarithmic else None,
         categorical=list(categories) or None,
-        warn=False,
+        **options.for_answers(runs.levels),
     )
     _name(model, problem, categories)
-    return fit_ar1(model, seed=seed, progress=False)
+    model = fit_ar1(model, seed=seed, progress=False)
+    # It takes the trials' x where they lie, unless that is Apple's MPS, which has no float64.
+    return model if problem.space.device.type in ("cpu", "mps") else model.to(problem.space.device)
 
 
 def _name(model: AR1MultiFidelityGP, problem: Problem, categories: dict[int, Categories]) -> None:

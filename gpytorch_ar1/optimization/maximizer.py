@@ -30,13 +30,18 @@ class Region(Protocol):
 
     def moved(self, points: Tensor, steps: Tensor, generator: torch.Generator) -> Tensor: ...
 
+    def confined(self, points: Tensor) -> Tensor: ...
+
 
 def distance_to_nearest(points: Tensor, others: Tensor) -> Tensor:
     """For each of ``n x d`` points, the distance to the nearest of ``m x d`` others; infinite if there are none."""
     if len(others) == 0:
         return points.new_full(points.shape[:-1], math.inf)
     # The matrix-product shortcut would put equal points 1e-8 apart.
-    return torch.cdist(points, others, compute_mode="donot_use_mm_for_euclid_dist").amin(dim=-1)
+    distances = (
+        torch.cdist(chunk, others, compute_mode="donot_use_mm_for_euclid_dist") for chunk in points.split(_ROWS_AT_ONCE)
+    )
+    return torch.cat([chunk.amin(dim=-1) for chunk in distances])
 
 
 def best_row(score: Score, points: Tensor) -> tuple[Tensor, int, float]:
@@ -55,17 +60,22 @@ def best_by_sampling(
     """
     with torch.no_grad():
         points = torch.cat([region.sample(_RANDOM_POINTS, generator), starts])
-        points = torch.cat([points, _neighbours(starts, _STEPS_PER_ROUND, _LARGEST_STEPS[0], region, generator)])
+        points = torch.cat([points, neighbours(starts, _STEPS_PER_ROUND, _LARGEST_STEPS[0], region, generator)])
         scores = score(points)
         for largest_step in _LARGEST_STEPS:
             open_columns = scores[:, scores.isfinite().any(dim=0)] if scores.isfinite().any() else scores
             best_points = points[open_columns.topk(_BEST_POINTS_PER_LEVEL, dim=0).indices.flatten()]
-            neighbours = _neighbours(best_points, _STEPS_PER_ROUND, largest_step, region, generator)
-            points, scores = torch.cat([points, neighbours]), torch.cat([scores, score(neighbours)])
+            nearby = neighbours(best_points, _STEPS_PER_ROUND, largest_step, region, generator)
+            points, scores = torch.cat([points, nearby]), torch.cat([scores, score(nearby)])
     point, column, value = _best(points, scores)
     if math.isfinite(value) and column == scores.shape[-1] - 1 and (free := region.continuous).any():
-        moved, value = _polish(lambda own: score(point.masked_scatter(free, own)[None])[0, column], point[free], value)
-        point = point.masked_scatter(free, moved)
+
+        def placed(coordinates: Tensor) -> Tensor:
+            return region.confined(point.masked_scatter(free, coordinates)[None])
+
+        moved, polished = _polish(lambda own: score(placed(own))[0, column], point[free], value)
+        if polished > value:
+            return placed(moved)[0], column, polished
     return point, column, value
 
 
@@ -73,11 +83,11 @@ def best_by_sampling(
 def roughly_best(score: Score, region: Region, starts: Tensor, generator: torch.Generator) -> tuple[Tensor, int, float]:
     """The best of ``starts``, and of some neighbours of each level's best point: for a costly, smooth score."""
     scores = score(starts)
-    neighbours = _neighbours(starts[scores.argmax(dim=0)], _ROUGH_STEPS, _LARGEST_STEPS[1], region, generator, 0.25)
-    return _best(torch.cat([starts, neighbours]), torch.cat([scores, score(neighbours)]))
+    nearby = neighbours(starts[scores.argmax(dim=0)], _ROUGH_STEPS, _LARGEST_STEPS[1], region, generator, 0.25)
+    return _best(torch.cat([starts, nearby]), torch.cat([scores, score(nearby)]))
 
 
-def _neighbours(
+def neighbours(
     centres: Tensor, count: int, largest_step: float, region: Region, generator: torch.Generator, least: float = 0.01
 ) -> Tensor:
     """At distances from ``largest_step`` down to ``least`` times that."""

@@ -44,15 +44,20 @@ class Recommendation:
     index: int | None
 
 
-def recommend(model: AR1MultiFidelityGP, runs: Runs, problem: Problem, objective: str, seed: int) -> Recommendation:
-    """The allowed point of the best predicted ``objective``, among those likely to run and to be feasible."""
-    space, goals = problem.space, problem.goals
+def recommend(
+    model: AR1MultiFidelityGP, runs: Runs, problem: Problem, objective: str, seed: int, risk: float, fixed: Any
+) -> Recommendation:
+    """The best point by ``objective`` less ``risk`` deviations, of those that are allowed and likely to be feasible."""
+    space, goals = problem.space.restricted(fixed, runs.points), problem.goals
+    if len(space.design(1, seed)) == 0:
+        raise ValueError("No point passes allowed, linear_constraints and fixed. Check their sense.")
+    device = model.train_inputs[0].device
     objectives = LinearObjectives.of({objective: goals.objectives[objective]}, goals.constraints, goals.outputs)
 
     def predict(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The outputs' means and deviations, and the log chance of feasibility."""
-        posterior = model.posterior(with_levels(space.to_x(points), problem.fidelities.target)[:, None])
-        mean, stddev = posterior.mean[:, 0], posterior.variance[:, 0].clamp_min(1e-200).sqrt()  # type: ignore[attr-defined]
+        posterior = model.posterior(with_levels(space.to_x(points), problem.fidelities.target)[:, None].to(device))
+        mean, stddev = posterior.mean[:, 0].cpu(), posterior.variance[:, 0].cpu().clamp_min(1e-200).sqrt()  # type: ignore[attr-defined]
         limited = objectives.weights[1:].T
         return mean, stddev, log_chance_within(mean @ limited, stddev @ limited, objectives.limits).sum(dim=-1)
 
@@ -69,18 +74,20 @@ def recommend(model: AR1MultiFidelityGP, runs: Runs, problem: Problem, objective
         safest = best(lambda points: predict(points)[2], starts)
         starts, wanted = torch.cat([safest, starts]), min(wanted, float(predict(safest)[2].detach()) - 1e-9)
         _review_chance(math.exp(wanted), goals.constraints)
-    gains = objectives.gains(runs.values[runs.complete])
+    at = goals.outputs.index(objective)
+    gains = goals.signs[objective] * runs.values[runs.values[:, at].isfinite(), at]
     centre, spread = gains.mean(), gains.std(correction=0).clamp_min(1e-200)
 
     def gain_if_feasible(points: Tensor) -> Tensor:
-        mean, _, log_chance = predict(points)
-        return ((objectives.gains(mean)[:, 0] - centre) / spread).masked_fill(log_chance < wanted, -math.inf)
+        mean, stddev, log_chance = predict(points)
+        return ((objectives.gains(mean)[:, 0] - risk * stddev[:, at] - centre) / spread).masked_fill(
+            log_chance < wanted, -math.inf
+        )
 
     point = best(gain_if_feasible, starts)
     means, stddevs, log_chance = predict(point)
     mean, stddev = means[0].tolist(), stddevs[0].tolist()
     x, index = space.locate(space.to_x(point)[0])
-    at = goals.outputs.index(objective)
     values = dict(zip(goals.outputs, mean, strict=True))
     return Recommendation(
         space.as_params(x.tolist()),

@@ -2,12 +2,12 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from typing import Any, Literal, Self
 
 import numpy as np
-import torch
 
 from gpytorch_ar1.errors import warn
 from gpytorch_ar1.model import AR1MultiFidelityGP
@@ -20,14 +20,24 @@ from gpytorch_ar1.optimization.problems.spaces import Allowed
 from gpytorch_ar1.optimization.recommendation import Recommendation, recommend
 from gpytorch_ar1.optimization.running.loop import OptimizationLoop
 from gpytorch_ar1.optimization.running.scheduler import Scheduler
-from gpytorch_ar1.optimization.running.workers import Simulator, Workers
+from gpytorch_ar1.optimization.running.simulator import Simulator
+from gpytorch_ar1.optimization.running.workers import Workers
 from gpytorch_ar1.optimization.samplers import SAMPLERS
+from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
-from gpytorch_ar1.optimization.storage.penalties import penalised
-from gpytorch_ar1.optimization.storage.summaries import frame_of, pareto_front
+from gpytorch_ar1.optimization.storage.penalties import contradicted, is_penalty
+from gpytorch_ar1.optimization.storage.sheets import add_runs, frame_of, tell_sheet
+from gpytorch_ar1.optimization.storage.summaries import pareto_front
 from gpytorch_ar1.optimization.storage.trials import TrialStorage
 from gpytorch_ar1.optimization.trial import Trial
-from gpytorch_ar1.optimization.values import finite_tensor, flat_list
+from gpytorch_ar1.optimization.values import finite_tensor, on_cpu_with_gradients
+
+# What a warning says of a result that the other runs contradict, by whether it is a penalty.
+_VERDICTS = {
+    True: "so far from the other results that it looks like a penalty. The search, the model and best_trial take such "
+    "runs as failed. Return None for a failed run, or pass penalties=False if the result is true.",
+    False: "far from what the other runs suggest. It counts as a result: if it is none, amend or discard the trial.",
+}
 
 
 class Study:
@@ -46,19 +56,25 @@ class Study:
         costs: The cost of one run of each level, from the cheapest to the target, in any unit. A dict names the levels.
         direction: ``"minimize"``, ``"maximize"``, or ``"explore"`` to make the target's prediction accurate everywhere.
         seed: The same seed and the same results give the same trials.
-        storage: The path of a journal, which records each trial at once. An existing one is resumed.
+        storage: The path of a journal, which records each trial at once. An existing one is resumed, also with
+            wider bounds or more categories.
         parameters: In place of ``bounds``, a `Float`, `Integer` or `Categorical` by name. The simulator gets a dict.
         objectives: The direction of each named result, or a list of names that all take ``direction``. By default
             there is one unnamed result.
         constraints: ``(lower, upper)`` limits on named results, with None for no limit, judged at the target level.
         allowed: A quick function of what the simulator would get. No run is made where it returns False.
         runnable: The levels that can be run; by default all. The others only have results from `add`.
+        linear_constraints: Pairs of weights and ``(lower, upper)`` limits on the inputs, such as
+            ``[({"a": 1, "b": 1}, (1, 1))]`` for a sum of one. Under ``bounds``, the weights go by index.
+        model_options: ``levels``, ``output_power``, ``max_exact_rows`` or ``warn``, for the models that search and
+            answer. A journal does not hold them.
+        penalties: Whether a run whose result looks like an error code, such as -999 or a stray 0, counts as failed.
     """
 
     _loop: OptimizationLoop | None
-    _fitted: tuple[list[int], AR1MultiFidelityGP] | None
+    _fitted: tuple[Runs, AR1MultiFidelityGP] | None
 
-    @torch.inference_mode(False)  # The search takes gradients through what is built here.
+    @on_cpu_with_gradients()
     def __init__(
         self,
         bounds: Any = None,
@@ -73,19 +89,25 @@ class Study:
         constraints: Mapping[str, Limits] | None = None,
         allowed: Allowed | None = None,
         runnable: Iterable[int | str] | None = None,
+        linear_constraints: Sequence[tuple[Mapping[Any, float], Limits]] | None = None,
+        model_options: Mapping[str, Any] | None = None,
+        penalties: bool = True,
     ) -> None:
         if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
             raise ValueError(f"seed is {seed!r}. Pass an integer from 0 to 2**63 - 1.")
-        space = space_of(bounds, candidates, parameters, allowed)
-        problem = Problem(space, Fidelities(costs, runnable), Goals(objectives, constraints, direction))
-        self._open(TrialStorage(problem, storage), int(seed))
+        space = space_of(bounds, candidates, parameters, allowed, linear_constraints)
+        problem = Problem(
+            space, Fidelities(costs, runnable), Goals(objectives, constraints, direction), bool(penalties)
+        )
+        options = ModelOptions(model_options, problem)
+        self._open(TrialStorage(problem, storage), int(seed), options)
 
     @classmethod
-    @torch.inference_mode(False)
-    def read(cls, path: str | os.PathLike[str]) -> Self:
+    @on_cpu_with_gradients()
+    def read(cls, path: str | os.PathLike[str], *, model_options: Mapping[str, Any] | None = None) -> Self:
         """A read-only view of what a journal holds by now, even while its writer runs. Read again for newer trials."""
-        study = cls.__new__(cls)
-        study._open(TrialStorage.read(path), seed=0)
+        study, storage = cls.__new__(cls), TrialStorage.read(path)
+        study._open(storage, 0, ModelOptions(model_options, storage.problem))
         return study
 
     @property
@@ -120,7 +142,7 @@ class Study:
 
     @property
     def spent(self) -> float:
-        """The cost of all trials, pending and failed ones included."""
+        """The cost of all trials, pending, failed and discarded ones included."""
         return math.fsum(trial.cost for trial in self._storage.trials)
 
     @property
@@ -136,27 +158,33 @@ class Study:
         return pareto_front(self.trials, self._problem)
 
     @property
-    @torch.inference_mode(False)
+    @on_cpu_with_gradients()
     def model(self) -> AR1MultiFidelityGP | None:
-        """A model of all complete trials, in their own units and sign, or None before there is one.
+        """A model of all results, in their own units and sign, or None before each output has one.
 
         It takes trials' ``x``, or their ``params`` by name, and knows the levels' names. Its outputs are the
         objectives, then the other results that have constraints.
         """
         runs = self._runs()
-        if not len(runs := runs[runs.complete]):
+        if not (runs := runs[runs.has_results]).values.isfinite().any(dim=0).all():
             return None
-        if self._fitted is None or self._fitted[0] != runs.numbers.tolist():
-            self._fitted = runs.numbers.tolist(), fit_emulator(runs, self._problem, self._seed)
+        if self._fitted is None or len(runs) != len(self._fitted[0]) or not runs.includes(self._fitted[0]):
+            self._fitted = runs, fit_emulator(runs, self._problem, self._seed, self._options)
         return self._fitted[1]
 
-    @torch.inference_mode(False)
-    def recommend(self, objective: str | None = None) -> Recommendation:
+    @on_cpu_with_gradients()
+    def recommend(
+        self, objective: str | None = None, *, risk: float = 0.0, fixed: Mapping[Any, Any] | None = None
+    ) -> Recommendation:
         """The best point of `model` at the target level: the answer when results are noisy.
 
         Args:
             objective: With several objectives, the one to be best in.
+            risk: Points are judged by their mean, made worse by this many standard deviations of the prediction.
+            fixed: The values of the inputs that are not to be chosen, as in `ask`.
         """
+        if (deviations := finite_tensor(risk, "risk")).ndim or deviations < 0:
+            raise ValueError(f"risk is {risk!r}. Pass a number of standard deviations, 0 or more.")
         goals, runs = self._problem.goals, self._runs()
         if not goals.signs:
             raise ValueError("A study that explores has no optimum. Predict with its model.")
@@ -170,60 +198,102 @@ class Study:
                 "A journal does not hold its study's allowed, so this recommendation may violate it. "
                 "Check it, or open the journal with Study(allowed=..., storage=...)."
             )
-        return recommend(model, runs, self._problem, objective, self._seed)
+        return recommend(model, runs, self._problem, objective, self._seed, float(deviations), fixed)
 
     def to_frame(self, backend: str | None = None) -> Any:
         """A data frame with a row per trial: its number, level, state and cost, its parameters and its results.
+
+        Text that a spreadsheet would take for a formula gets an apostrophe in front. `tell_frame` reads the frame back.
 
         Args:
             backend: ``"pandas"``, ``"polars"`` or ``"pyarrow"``. By default the first of these that is installed.
         """
         return frame_of(self.trials, self._problem, backend)
 
-    def ask(self) -> Trial:
-        """Choose the next run. It is pending until it is told, and further calls choose other runs meanwhile."""
-        if (trial := self._scheduler.ask()) is None:
-            raise ValueError("Every candidate has been asked for at the target level. Read best_trial.")
-        return trial
+    def ask(self, level: int | str | None = None, fixed: Mapping[Any, Any] | None = None) -> Trial:
+        """Choose the next run. It is pending until it is told, and further calls choose other runs meanwhile.
 
-    def tell(self, trial: Trial | int, y: Any) -> None:
+        Args:
+            level: The level to run. By default the study chooses it.
+            fixed: The values of inputs that the surroundings set, by name, or by index under ``bounds``.
+        """
+        return self.ask_batch(1, level, fixed)[0]
+
+    def ask_batch(
+        self, size: int, level: int | str | None = None, fixed: Mapping[Any, Any] | None = None
+    ) -> list[Trial]:
+        """Choose ``size`` runs that complement each other. The other arguments are those of `ask`."""
+        if not isinstance(size, int | np.integer) or size < 1:
+            raise ValueError(f"size is {size!r}. Pass the number of runs, 1 or more.")
+        index = None if level is None else self._problem.fidelities.index(level)
+        if not (trials := self._scheduler.ask(size, index, fixed)):
+            where = "the target level" if level is None else f"level {level!r}"
+            raise ValueError(f"Every candidate has been asked for at {where}. Read best_trial, or enqueue a repeat.")
+        if len(trials) < size:
+            warn(f"Only {len(trials)} of the {size} runs could be chosen, since every other point has been asked for.")
+        return trials
+
+    def tell(self, trial: Trial | int, y: Any, params: Any = None) -> None:
         """Record the result of a pending trial, or of the one with that number.
 
         Args:
             trial: From `ask` or `enqueue`.
-            y: One number, or a dict with every objective and constraint; None, NaN or inf if the run failed. A key
-                ``"cost"`` is the run's measured cost. Other numbers are kept in the trial's ``values``.
+            y: One number, or a dict with every objective and constraint, of which a cheap level may leave some out;
+                None, NaN or inf if the run failed. A key ``"cost"`` is the run's measured cost. Other entries are kept
+                in the trial's ``attrs``, and their numbers also in its ``values``.
+            params: The inputs that were run otherwise than asked, by name.
         """
         self._storage.check_writable()
-        self._storage.finish(trial, y)
-        self._point_out_penalties()
+        with self._reviewing():
+            self._storage.finish(trial, y, params=params)
 
+    @on_cpu_with_gradients()
+    def tell_frame(self, sheet: Any) -> None:
+        """Record what has been filled in or changed in the frame from `to_frame`, whose rows go by their ``number``.
+
+        A row without results stays pending, unless its ``state`` says ``"failed"`` or ``"discarded"``. Changed inputs
+        are those that were run, and new columns go to ``attrs``. A changed row that was told before is amended, with a
+        warning. If any row cannot be read, nothing is recorded.
+        """
+        self._storage.check_writable()
+        with self._reviewing(), self._storage.lock:
+            tell_sheet(self._storage, sheet)
+
+    @on_cpu_with_gradients()
+    def amend(self, number: Trial | int, y: Any = None, params: Any = None) -> None:
+        """Correct a trial that was told, added or discarded. A journal keeps its earlier form too.
+
+        Args:
+            number: The trial, or its number.
+            y: The right result, or a dict of the entries to correct. NaN makes the run a failed one.
+            params: The right values of some inputs, by name.
+        """
+        if (trial := self._storage.own(number)).state == "pending":
+            raise ValueError(f"Trial {trial.number} has not been told. Call tell({trial.number}, y, params).")
+        if y is None and params is None:
+            raise ValueError("There is nothing to amend. Pass y or params; y=float('nan') marks a failed run.")
+        with self._reviewing():
+            self._storage.change(trial, **self._storage.amending(trial, y, params))
+
+    def discard(self, number: Trial | int) -> None:
+        """Take a trial out of the model and the answers, or give up a pending one. Its cost stays spent."""
+        self._storage.change(self._storage.own(number), **self._storage.discarding())
+
+    @on_cpu_with_gradients()
     def add(self, x: Any, level: Any, y: Any) -> None:
-        """Record results from elsewhere, at no cost. One that is already recorded is skipped, as is an empty row.
+        """Record results from elsewhere, at no cost. Replicates all count, but repeating a call adds nothing.
+
+        A run outside the bounds informs the model, and is never the answer. An empty row is skipped.
 
         Args:
             x: The inputs of one run or of ``n``: an array, or by name a dict, a list of dicts or a frame.
             level: The level of all runs, or of each.
             y: The result of each run, as for `tell`, or a frame or a dict of columns.
         """
-        inputs, results = self._problem.space.read(x), self._problem.goals.read_each(y)
-        levels = flat_list(level)
-        if len(levels) == 1:
-            levels *= len(inputs)
-        if not len(inputs) == len(levels) == len(results):
-            raise ValueError(
-                f"x has {len(inputs)} rows, for {len(levels)} levels and {len(results)} results. "
-                "Pass x as n x d, with one result per row, and one level for all rows or one for each."
-            )
-        runs = []
-        for row, (point, own_level, values) in enumerate(zip(inputs, levels, results, strict=True)):
-            if point is not None:
-                runs.append((point, self._problem.fidelities.index(own_level), values))
-            elif values:
-                raise ValueError(f"Row {row} of x is empty, but it has the result {values}. Fill it in, or drop it.")
-        self._storage.add(runs)
-        self._point_out_penalties()
+        with self._reviewing():
+            add_runs(self._storage, x, level, y)
 
+    @on_cpu_with_gradients()
     def enqueue(self, params: Any, level: int | str = -1) -> Trial:
         """Have a run made next, by default at the target level. It is charged when it starts.
 
@@ -259,11 +329,11 @@ class Study:
                 raises, the run has failed and the study goes on. A few failures in a row stop it and raise the cause.
             budget: The limit on `spent`. It covers the study's whole life, so a script that is started again
                 finishes its budget, and a larger budget continues a finished study.
-            executor: Runs the simulator in parallel; a worker gets a new trial as soon as it is free.
+            executor: A ``concurrent.futures`` executor or submitit's. A worker gets a new trial as soon as it is free.
             workers: How many runs to keep under way. By default, as many as the executor has workers.
             progress: Whether to show a progress bar.
-            timeout: The seconds after which a run has failed. Only a process pool can end it; elsewhere it is left
-                running, and its worker is lost until it ends.
+            timeout: The seconds from its start after which a run has failed. A signal ends it if it has a process's
+                main thread; elsewhere it is left running, and its worker is lost until it ends.
             retries: How often to repeat a failed run. Each try is charged.
             callbacks: Each is called as ``callback(study, trial)`` when a trial has finished, and may call `stop`.
 
@@ -319,11 +389,11 @@ class Study:
         state = f"trials={len(self.trials)}, spent={self.spent:g}" + f", {outcome}" * bool(self._problem.goals.signs)
         return f"Study({self._problem.space.summary()}; direction={self.direction!r}, {state})"
 
-    def _open(self, storage: TrialStorage, seed: int) -> None:
-        self._storage, self._problem, self._seed = storage, storage.problem, seed
-        self._scheduler = Scheduler(storage, SAMPLERS[self.direction](storage.problem, seed))
+    def _open(self, storage: TrialStorage, seed: int, options: ModelOptions) -> None:
+        self._storage, self._problem, self._seed, self._options = storage, storage.problem, seed, options
+        self._scheduler = Scheduler(storage, SAMPLERS[self.direction](storage.problem, seed, options))
         self._loop = self._fitted = None
-        self._has_told_of_penalties = False
+        self._doubted: set[int] = set()
 
     def _runs(self) -> Runs:
         return Runs.from_trials(self.trials, self._problem)
@@ -344,11 +414,23 @@ class Study:
         if self._loop is not None:
             self._loop.wait_for_running_jobs()
 
-    def _point_out_penalties(self) -> None:
-        if not self._has_told_of_penalties and (penalties := penalised(self.trials, self._problem.goals.outputs)):
-            self._has_told_of_penalties = True
-            number, value = next(iter(penalties.items()))
+    @contextmanager
+    def _reviewing(self) -> Iterator[None]:
+        """Point out what is doubtful about the results that are recorded meanwhile."""
+        allowed = [trial for trial in self._storage.trials if trial._is_allowed]
+        yield
+        if moved := [trial.number for trial in allowed if not trial._is_allowed]:
             warn(
-                f"Trial {number} returned {value:g}, so far beyond the other results that it looks like a penalty. "
-                "The search, the model and best_trial take such runs as failed. Return None for a failed run."
+                f"The trials {moved} now lie outside the bounds, linear_constraints or allowed. They inform the model, "
+                "but cannot be the answer. If that is a slip, amend their params."
             )
+        self._point_out_penalties()
+
+    def _point_out_penalties(self) -> None:
+        found = contradicted(self.trials, self._problem)
+        if new := [number for number in found if number not in self._doubted]:
+            self._doubted.update(new)
+            for are_penalties, verdict in _VERDICTS.items():
+                if numbers := [number for number in new if is_penalty(found[number]) == are_penalties]:
+                    others = f" (likewise the trials {numbers[1:11]})" if numbers[1:] else ""
+                    warn(f"Trial {numbers[0]} returned {found[numbers[0]]:g}{others}, {verdict}")

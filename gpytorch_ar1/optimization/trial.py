@@ -19,12 +19,13 @@ class Trial:
         cost: What the run takes from the budget: its level's cost or its measured one, for each try. It is 0 while
             the run waits to start, and for a result given to `Study.add`.
         index: The row of ``candidates`` that ``x`` is; otherwise None.
-        state: ``"pending"`` until it is told, then ``"complete"`` or ``"failed"``.
+        state: ``"pending"`` until it is told, then ``"complete"`` or ``"failed"``; ``"discarded"`` after
+            `Study.discard`. A cheap run is complete with any of the results, and a target-level run with all.
         value: The result of a complete run, if the study has one objective; otherwise None.
         error: Why a run failed, or why its result was refused.
         params: The inputs by name. Unnamed ones are ``"x0"``, ``"x1"``, ….
         values: The finite numbers that the run returned, by name. An unnamed result is ``"value"``.
-        is_feasible: Whether the run is complete and allowed, and its own results keep every constraint.
+        is_feasible: Whether the run is complete, within the bounds and allowed, and its results keep the constraints.
         attempts: How often `Study.optimize` has started it.
     """
 
@@ -33,7 +34,7 @@ class Trial:
     level: Any
     cost: float
     index: int | None = None
-    state: Literal["pending", "complete", "failed"] = "pending"
+    state: Literal["pending", "complete", "failed", "discarded"] = "pending"
     value: float | None = None
     error: str | None = None
     params: dict[str, Any] = field(default_factory=dict)
@@ -43,6 +44,8 @@ class Trial:
     # The study reads its own copy of the inputs, so a simulator may overwrite x.
     _coordinates: tuple[float, ...] = field(default=(), repr=False)
     _study_id: str = field(default="", repr=False)
+    _attrs: dict[str, Any] = field(default_factory=dict, repr=False)
+    # It lies within the bounds, keeps the linear constraints, and passed `allowed`.
     _is_allowed: bool = field(default=True, repr=False)
     _is_enqueued: bool = field(default=False, repr=False)
     # The part of `cost` that pays for the try under way. A pending trial without one waits to start.
@@ -53,6 +56,11 @@ class Trial:
     _unanswered: int = field(default=0, repr=False)
     # It failed in a streak that stopped the study, so the simulator is the likely cause and not the point.
     _deserves_rerun: bool = field(default=False, repr=False)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The result's entries that are no objective, constraint or cost, such as a run's folder, as JSON values."""
+        return self._attrs
 
     @property
     def _is_waiting(self) -> bool:

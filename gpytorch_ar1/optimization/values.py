@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import narwhals as nw
@@ -10,11 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.data.frames import Frame, as_frame, as_mapping
+from gpytorch_ar1.data.frames import Frame, as_frame, as_mapping, as_native
 
 
 class Row(dict[Any, Any]):
     """The entries of a frame's row or of a pandas series, whose labels, unlike a dict's keys, may be incidental."""
+
+
+@contextmanager
+def on_cpu_with_gradients() -> Iterator[None]:
+    """A study computes on the CPU and takes gradients, whatever default device and mode its caller has set."""
+    # A device context slows every operation, so it is entered only where it is needed.
+    with (
+        torch.inference_mode(False),
+        nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"),
+    ):
+        yield
 
 
 def finite_tensor(values: Any, name: str) -> Tensor:
@@ -62,6 +74,25 @@ def as_plain(values: Any) -> Any:
     return values
 
 
+def as_json(entry: Any, non_finite: bool = True) -> Any:
+    """Numbers, text, lists and dicts, with words for anything else, such as a path or a solver's object.
+
+    Without ``non_finite``, NaN and inf become None.
+    """
+    try:
+        if isinstance(entry, Mapping):
+            return {str(name): as_json(part, non_finite) for name, part in entry.items()}
+        entry = _numbers_in(entry) if isinstance(entry, Tensor | np.generic | np.ma.MaskedArray) else entry
+        entry = np.asarray(entry).tolist() if hasattr(entry, "__array__") else entry
+        if isinstance(entry, list | tuple):
+            return [as_json(part, non_finite) for part in entry]
+        if is_number(entry) and not isinstance(entry, int):
+            return float(entry) if non_finite or math.isfinite(entry) else None
+        return entry if type(entry) in (int, bool) else None if flat_list(entry) == [None] else str(entry)
+    except Exception:
+        return f"a {type(entry).__name__}"
+
+
 def named_entries(values: Any) -> dict[Any, Any] | None:
     """A mapping, or a row of a pandas frame, as a dict. None for anything else."""
     if isinstance(values, tuple) or (entries := as_mapping(values)) is None:
@@ -71,14 +102,20 @@ def named_entries(values: Any) -> dict[Any, Any] | None:
 
 def result_entries(result: Any) -> dict[Any, Any] | None:
     """As `named_entries`, and a frame of one row too, as a look-up in a table gives."""
-    if nw.dependencies.is_into_dataframe(result) and (frame := read_table(result)) is not None and len(frame) == 1:
+    if (
+        nw.dependencies.is_into_dataframe(as_native(result))
+        and (frame := read_table(result)) is not None
+        and len(frame) == 1
+    ):
         return Row({name: frame.values(place)[0] for place, name in enumerate(frame.names)})
     return named_entries(result)
 
 
 def read_table(table: Any) -> Frame | None:
     """A table with named columns, read as a model reads it. A dict of single values or a labelled series is one row."""
-    if nw.dependencies.is_pandas_like_dataframe(table) and not any(isinstance(name, str) for name in table.columns):
+    if nw.dependencies.is_pandas_like_dataframe(table := as_native(table)) and not any(
+        isinstance(name, str) for name in table.columns
+    ):
         return None
     frame = as_frame(_numbers_in(named_entries(table) or table))
     return frame if frame is not None and frame.is_named and not frame.is_series else None

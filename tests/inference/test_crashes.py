@@ -141,6 +141,17 @@ def test_true_values_that_look_like_crashes_pass(function, x):
     assert named(observations(x, function(*x.T))) == []
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_zeros_that_neighbours_or_another_level_confirm_are_results(seed):
+    x = np.random.default_rng(seed).random((120, 3))
+    y = np.where(x[:, 0] + x[:, 1] > 0.85, 35 + 30 * x[:, 2], 0)
+    assert named(observations(np.r_[x, x[:20]], np.r_[y, 1.2 * y[:20]], [0] * 120 + [1] * 20)) == []
+    y = np.r_[0, 50 + x[1:, 0]]
+    assert named(observations(np.r_[x, x[:20]], np.r_[y, y[:20]], [0] * 120 + [1] * 20)) == []
+    y[:8] = 0
+    assert named(observations(x, y)) == list(range(8))
+
+
 def test_a_given_noise_excuses_a_zero():
     x = points(40).numpy()
     y = np.r_[0, 3 + x[1:, 0]]

@@ -115,7 +115,7 @@ def test_a_journal_saved_by_a_windows_editor_opens(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"bounds": [[0.0, -1.0], [3.0, 1.0]]}, "same bounds"),
+        ({"bounds": [[0.0, -1.0], [1.5, 1.0]]}, "same bounds"),
         ({"bounds": None, "candidates": [[0.0, -1.0], [2.0, 1.0]]}, "same bounds"),
         ({"costs": [1, 20]}, "same costs"),
         ({"direction": "maximize"}, "same direction"),
@@ -145,7 +145,7 @@ def test_a_foreign_file_is_refused(path, content):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"version": 1', b'"version": 2', "format version 2.*Upgrade"),
+        (b'"version": 1', b'"version": 3', "format version 3.*Upgrade"),
         (b'"value": 3.5', b'"value": 3.5.', "Line 2 .* is damaged"),
         (b'"value": 3.5', b'"value": "high"', "damaged record"),
         (b'"number": 3', b'"number": 7', "Trial 3 is missing"),
@@ -259,3 +259,55 @@ def test_a_killed_process_frees_the_journal_and_its_study_resumes(tmp_path):
         study.optimize(lambda x, level: x[0], budget=40, progress=False)
         assert all(trial.value == trial.x[0] for trial in study.trials)
         assert 30 < study.spent <= 40
+
+
+def test_a_result_that_the_disk_refuses_is_named_and_saved_later(path, monkeypatch):
+    def fill_the_disk(x, level):
+        monkeypatch.setattr(os, "fsync", lambda descriptor: os.write(-1, b""))
+        return 123.25
+
+    with Study(**PROBLEM, storage=path) as study:
+        with pytest.raises(OSError, match=r"study\.jsonl.*123\.25"):
+            study.optimize(fill_the_disk, 22, progress=False)
+        assert study.trials[3].values == {"value": 123.25}
+        monkeypatch.undo()
+        study.optimize(lambda x, level: 0.0, 22, progress=False)
+    assert reopened(path)[3][3:5] == ("complete", 123.25)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows does not let an open file be replaced")
+def test_a_journal_that_is_copied_over_or_deleted_goes_on_at_its_path(path):
+    with Study(**PROBLEM, storage=path) as study:
+        os.replace(shutil.copy(path, path.with_name("copy")), path)
+        study.tell(3, 1.5)
+        assert_refused_untouched(path, "in use")
+        assert Study.read(path).trials[3].value == 1.5
+        path.unlink()
+        with pytest.warns(AR1Warning, match="was deleted"):
+            study.add([2.0, 1.0], 0, 7.0)
+    assert reopened(path) == summary(study)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows does not let an open file be replaced")
+@pytest.mark.parametrize("put", [os.replace, shutil.copy])
+def test_a_journal_that_something_else_changed_is_left_alone(path, put):
+    older = b"".join(path.read_bytes().splitlines(keepends=True)[:3])
+    path.with_name("older").write_bytes(older)
+    with Study(**PROBLEM, storage=path) as study:
+        put(path.with_name("older"), path)
+        with pytest.raises(OSError, match=r"changed or replaced.*1\.5"):
+            study.tell(3, 1.5)
+    assert path.read_bytes() == older
+
+
+def test_the_version_rises_only_with_what_an_earlier_release_would_misread(path):
+    def versions():
+        return [line["version"] for line in map(json.loads, path.read_text().splitlines()) if "format" in line]
+
+    with Study(**PROBLEM, storage=path) as study:
+        study.tell(3, {"value": 1.0, "folder": "runs/3"}, params={0: 1.25})
+        study.amend(3, 2.0)
+        assert versions() == [1]
+        study.discard(0)
+        study.discard(1)
+    assert versions() == [1, 2] and reopened(path) == summary(study)

@@ -2,12 +2,15 @@
 
 import copy
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
 
-from gpytorch_ar1 import Study
+from gpytorch_ar1 import AR1Warning, Float, Study
+from gpytorch_ar1.optimization.samplers import model_options, surrogate
+from gpytorch_ar1.optimization.samplers.optimum import OptimumSampler
 
 BOUNDS = [[0.0, -2.0], [1.0, 2.0]]
 ROWS = [[0.0, 5.0, 1.0], [1.0, 5.0, 0.0], [0.0, 5.0, 1.0], [0.3, 5.0, 0.7], [0.6, 5.0, 0.1]]
@@ -126,7 +129,7 @@ def test_earlier_results_are_free_and_recorded_once(study):
 @pytest.mark.parametrize(
     ("x", "level", "y", "message"),
     [
-        ([[0.5, 0], [1.5, 0]], 0, [1, 2], "outside the bounds"),
+        ([[0.5, 0], [math.inf, 0]], 0, [1, 2], "NaN or inf"),
         ([0.5], 0, 1, "has 2 inputs"),
         ([0.5, 0], 2, 1, "levels 0 to 1"),
         ([0.5, 0], 0.5, 1, "levels 0 to 1"),
@@ -194,3 +197,61 @@ def test_the_progress_bar_shows_cost_and_best_value(study, capsys):
     shown = capsys.readouterr().err
     assert "cost 10/10" in shown
     assert "best=4.25" in shown
+
+
+def test_replicates_all_count_and_a_repeated_call_adds_nothing(study):
+    for results in ([7, 7, 9], [7, 7, 9], [7, 7, 7, 9]):
+        study.add([[0.5, 0]] * len(results), 1, results)
+    assert [trial.value for trial in study.trials] == [7, 7, 9, 7]
+
+
+def test_a_point_is_matched_on_its_own_scale():
+    study = Study(candidates=[[10.0**power] for power in range(-9, 1)], costs=[1])
+    study.add([np.float32(1e-7)], 0, 1.0)
+    with pytest.raises(ValueError, match="not a row"):
+        study.add([5e-7], 0, 1.0)
+    ranged = Study(parameters={"gap": Float(1e-9, 1), "time": Float(1e9, 1e9 + 100)}, costs=[1])
+    ranged.add({"gap": 1e-10, "time": 1e9 - 50}, 0, 1.0)
+    assert study.trials[0].index == 2 and ranged.trials[0].params == {"gap": 1e-10, "time": 1e9 - 50}
+
+
+def test_a_study_runs_under_another_default_device_and_leaves_it_to_the_simulator():
+    def run():
+        study = Study([[0], [1]], costs=[1, 3], linear_constraints=[({0: 1}, (None, 0.9))])
+        study.optimize(
+            lambda x, level: devices.append(torch.empty(0).device.type) or (x[0] - 0.3) ** 2, 14, progress=False
+        )
+        study.amend(0, 0.5, {0: 0.9})
+        return [trial.x[0] for trial in study.trials], study.recommend().mean, study.best_trial.number
+
+    devices = []
+    expected = run()
+    with torch.device("meta"):
+        assert run() == expected
+    assert devices[-1] == "meta"
+
+
+def test_runs_that_cost_nothing_do_not_go_on_for_ever():
+    study = Study([[0], [1]], costs=[1])
+    with (
+        pytest.warns(AR1Warning, match="cost of about 0"),
+        patch.object(OptimumSampler, "choose_by_model", return_value=None),
+    ):
+        study.optimize(
+            lambda x, level: {"value": x[0], "cost": 0},
+            2,
+            progress=False,
+            callbacks=[lambda s, t: t.number > 40 and s.stop()],
+        )
+    assert len(study.trials) == 30
+
+
+def test_a_large_level_takes_inducing_points(monkeypatch):
+    monkeypatch.setattr(model_options, "_MOST_EXACT_ROWS", 30)
+    monkeypatch.setattr(model_options, "_INDUCING_POINTS", 12)
+    study, x = Study([[0], [1]], costs=[1, 10]), np.linspace(0, 1, 40)[:, None]
+    study.add(x, 0, (x - 0.3) ** 2)
+    study.add(x[::13], 1, 2 * (x[::13] - 0.3) ** 2)
+    with patch.object(surrogate, "AR1MultiFidelityGP", wraps=surrogate.AR1MultiFidelityGP) as build:
+        assert study.ask(1).x[0] == pytest.approx(0.3, abs=0.03)
+    assert [spec.inducing_points for spec in build.call_args.kwargs["levels"]] == [12, None]

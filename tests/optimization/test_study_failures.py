@@ -3,11 +3,13 @@
 import multiprocessing
 import os
 import pickle
+import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 
@@ -259,3 +261,49 @@ def test_a_failure_is_reported_on_a_line_of_its_own(capsys, monkeypatch):
     calls = iter(range(1000))
     Study(**PROBLEM).optimize(lambda x, level: 1 / next(calls), 8)
     assert "Trial 0 failed at level 0 with ZeroDivisionError: division by zero" in capsys.readouterr().err.splitlines()
+
+
+def test_a_timeout_leaves_the_simulator_in_the_calling_thread():
+    threads = set()
+    Study(**PROBLEM).optimize(
+        lambda x, level: threads.add(threading.current_thread()) or 1.0, 5, progress=False, timeout=PATIENCE
+    )
+    assert threads == {threading.current_thread()} or sys.platform == "win32"
+
+
+def test_a_failed_subprocess_leaves_the_end_of_its_error_output():
+    def simulate(x, level):
+        subprocess.run(
+            [sys.executable, "-S", "-c", "import sys; sys.exit('-' * 9000 + 'mesh' + ' folded')"],
+            check=True,
+            capture_output=True,
+        )
+
+    study = Study(**PROBLEM)
+    study.optimize(simulate, 5, progress=False)
+    assert study.trials[0].error.endswith("--mesh folded") and len(study.trials[0].error) < 3000
+
+
+@pytest.mark.parametrize("penalties", [True, False])
+def test_a_crashed_zero_is_not_the_best_trial_unless_penalties_are_off(penalties, tmp_path, recwarn):
+    x = np.linspace(0, 1, 15)
+    with Study(**PROBLEM, penalties=penalties, storage=tmp_path / "study.jsonl") as study:
+        study.add(x[:, None], 1, np.where(x == x[6], 0, 50 + np.sin(4 * x)))
+    assert study.best_trial.number == Study.read(tmp_path / "study.jsonl").best_trial.number == (14 if penalties else 6)
+    assert any("Trial 6 returned 0" in str(told.message) for told in recwarn) == penalties
+
+
+@pytest.mark.filterwarnings("error::gpytorch_ar1.AR1Warning")
+@pytest.mark.parametrize("unit", [1e15, 1e19])
+def test_each_level_is_judged_in_its_own_units(unit):
+    study = Study(**PROBLEM, direction="maximize")
+    study.add([[0.1], [0.2], [0.3]], 0, [0.3, 0.5, 0.7])
+    study.add([[0.1], [0.2], [0.3]], 1, unit * np.array([3.1, 22, 140]))
+    assert study.best_trial.number == 5
+
+
+def test_a_narrow_optimum_is_pointed_out_and_still_counts():
+    study, x = Study(**PROBLEM), np.linspace(0, 1, 15)
+    with pytest.warns(AR1Warning, match="Trial 6 .* counts as a result"):
+        study.add(x[:, None], 1, np.where(x == x[6], -312.7, np.sin(4 * x)))
+    assert study.best_trial.number == 6

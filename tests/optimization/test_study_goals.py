@@ -4,8 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 
 from gpytorch_ar1 import AR1Warning, Categorical, Float, Integer, Study
+from gpytorch_ar1.optimization.samplers.gain import nondominated_cells
 from tests.optimization.searching import assert_only_the_search_achieves
 
 UNIT, SQUARE = [[0.0], [1.0]], [[0.0, 0.0], [1.0, 1.0]]
@@ -214,3 +216,27 @@ def test_a_recommendation_takes_categories_without_an_order():
     advice = study.recommend()
     assert advice.params == {"rate": pytest.approx(0.01, rel=0.2), "kind": "c"}
     assert advice.mean == pytest.approx(-1, abs=0.05)
+
+
+@pytest.mark.parametrize("lack", [{}, {"stress": np.nan}])
+def test_a_cheap_level_need_not_compute_a_constraint(lack, tmp_path):
+    def simulate(x, level):
+        return {"mass": (x[0] - 0.7) ** 2 + 0.1 * (1 - level)} | ({"stress": 2 * x[0]} if level else lack)
+
+    with Study(UNIT, **LIMITED, storage=tmp_path / "study.jsonl") as study:
+        assert study.optimize(simulate, 32, progress=False).x[0] == pytest.approx(0.5, abs=0.02)
+    assert {trial.state for trial in Study.read(tmp_path / "study.jsonl").trials} == {"complete"}
+
+
+def test_a_failed_run_teaches_the_results_that_it_has():
+    study, x = Study(UNIT, **LIMITED), np.linspace(0, 1, 9)
+    study.add(x[:, None], 1, {"mass": np.sin(6 * x), "stress": np.where(x < 0.3, x, np.nan)})
+    assert study.best_trial.number == 0 and study.trials[6].state == "failed"
+    assert study.model.predict([[0.75]]).mean[0, 0].item() == pytest.approx(np.sin(4.5), abs=0.02)
+
+
+def test_many_objectives_are_scalarised_into_few_boxes_that_nothing_dominates():
+    front = torch.nn.functional.normalize(torch.rand(30, 8, dtype=torch.float64), dim=-1)
+    lower, _ = nondominated_cells(front, torch.zeros(8, dtype=torch.float64))
+    # Each corner touches the region that the front dominates.
+    assert len(lower) <= 64 and (front - lower[:, None]).amin(dim=-1).amax(dim=-1).abs().max() < 1e-12

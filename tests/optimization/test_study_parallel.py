@@ -175,3 +175,28 @@ def test_optimize_leaves_a_trial_that_was_asked_by_hand_to_its_owner():
     mine = study.ask()
     study.optimize(bowl, 20, progress=False)
     assert [trial for trial in study.trials if trial.state == "pending"] == [mine]
+
+
+def test_dask_times_a_run_from_its_start_and_not_from_its_queueing():
+    distributed = pytest.importorskip("distributed")
+    study = Study([[0.0], [1.0]], costs=[1])
+    hung, quick = study.enqueue([1.0]), study.enqueue([0.0])
+    cluster = distributed.LocalCluster(
+        n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None, resources={"licence": 1}
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        blocker = client.submit(time.sleep, 1.5, resources={"licence": 1})
+        executor = client.get_executor(resources={"licence": 1})
+        study.optimize(lambda x, level: time.sleep(2.5 * x[0]) or 1.0, 2, executor, progress=False, timeout=1)
+        assert blocker.done()
+    assert (hung.state, quick.state) == ("failed", "complete")
+
+
+def test_submitit_runs_a_study_and_reports_failures(tmp_path):
+    submitit = pytest.importorskip("submitit")
+    study = Study([[0.0], [1.0]], costs=[1])
+    study.enqueue([0.0])
+    executor = submitit.AutoExecutor(tmp_path, cluster="debug")
+    study.optimize(lambda x, level: 1 / float(x[0]), 3, executor, workers=2, progress=False, timeout=PATIENCE)
+    assert "ZeroDivisionError" in study.trials[0].error
+    assert [trial.value * trial.x[0] for trial in study.trials[1:]] == pytest.approx([1, 1])

@@ -51,7 +51,7 @@ def test_the_initial_design_covers_every_decade_and_category():
         (lambda: Categorical(["a", "a"]), "each one once"),
         (lambda: Categorical([len]), "journal cannot hold"),
         (lambda: new_study(parameters={"gap": (0, 1)}), "Float, Integer or Categorical"),
-        (lambda: new_study(allowed=lambda params: False), "feasible set is empty"),
+        (lambda: new_study(allowed=lambda params: False).ask(), "feasible set is empty"),
         (lambda: new_study(allowed=lambda params: None), "True or False"),
         (lambda: Study([[0, 0], [1, 1]], costs=[1], allowed=lambda x: x > 0.5), "True or False"),
         (lambda: new_study(runnable=[False, True]), "List the levels themselves"),
@@ -59,13 +59,14 @@ def test_the_initial_design_covers_every_decade_and_category():
         (lambda: new_study(runnable=["medium"]), "declares the levels"),
         (lambda: new_study().add(DESIGN | {"alloy": "gold"}, "fine", 1.0), "no category 'gold'"),
         (lambda: new_study().add(DESIGN | {"ribs": 4.5}, "fine", 1.0), "whole number"),
-        (lambda: new_study(parameters={"n": Integer(0, 10**8)}).add({"n": -5}, "fine", 1.0), "from 0 to"),
+        (lambda: new_study(parameters={"n": Integer(0, 10**8)}).enqueue({"n": -5}), "outside the bounds"),
+        (lambda: new_study().add(DESIGN | {"gap": -1.0}, "fine", 1.0), "no logarithm"),
         (lambda: new_study().add({"gap": 0.1}, "fine", 1.0), r"lack \['ribs', 'alloy'\]"),
         (lambda: new_study().add([0.1, 4, 1], "fine", 1.0), "by name"),
         (lambda: new_study(runnable=["coarse"]).enqueue(DESIGN, "fine"), "not runnable"),
         (lambda: new_study(runnable=["coarse"]).ask(), "not runnable and has no results"),
         (lambda: new_study(allowed=lambda params: params["ribs"] > 5).enqueue(DESIGN), "allowed refuses"),
-        (lambda: Study(candidates=pd.DataFrame({"a": ["x", None]}), costs=[1]), "no text in row 1"),
+        (lambda: Study(candidates=pd.DataFrame({"a": ["x", None], "b": [1, 2]}), costs=[1]), "no text in row 1"),
     ],
 )
 def test_bad_input_is_named(build, message):
@@ -166,9 +167,9 @@ def test_an_enqueued_run_comes_next_and_once_across_restarts(tmp_path):
 
 def test_a_journal_that_lacks_a_category_is_refused(tmp_path):
     new_study(storage=tmp_path / "study.jsonl").close()
-    wider = PARAMETERS | {"alloy": Categorical(["steel", "tin", "zinc", "gold"])}
-    with pytest.raises(ValueError, match=r"lacks the categories \['gold'\]"):
-        new_study(parameters=wider, storage=tmp_path / "study.jsonl")
+    fewer = PARAMETERS | {"alloy": Categorical(["steel", "tin", "gold"])}
+    with pytest.raises(ValueError, match=r"alloy as .*zinc.* or wider ones"):
+        new_study(parameters=fewer, storage=tmp_path / "study.jsonl")
 
 
 @pytest.mark.parametrize(
@@ -186,3 +187,34 @@ def test_the_ranges_are_shown_as_they_were_read(capsys):
     study.optimize(lambda x, level: 0.0, 1)
     ranges = "x0 in [0, 10], x1 in [1, 20]"
     assert ranges in repr(study) and ranges in capsys.readouterr().err.splitlines()[0]
+
+
+def test_allowed_is_asked_afresh_for_each_choice():
+    today = 0.3
+    study = Study([[0, 0], [1, 1]], costs=[1, 10], allowed=lambda x: abs(x[1] - today) < 0.02)
+    for today in (0.3, 0.7, 0.5):
+        assert study.ask().x[1] == pytest.approx(today, abs=0.02)
+
+
+def test_a_rare_allowed_region_is_found_and_covered():
+    study = Study([[0] * 10, [1] * 10], costs=[1, 10], allowed=lambda x: x.sum() <= 1)
+    x = np.array([trial.x for trial in study.ask_batch(20)])
+    assert x.sum(axis=1).max() <= 1 and np.ptp(x, axis=0).min() > 0.15
+
+
+def test_a_region_that_only_a_known_run_shows_is_searched_from_there():
+    centre = np.array([0.3, 0.8, 0.6, 0.2])
+    study = Study([[0] * 4, [1] * 4], costs=[1], allowed=lambda x: abs(x - centre).max() < 0.01)
+    study.add(centre, 0, 1.0)
+    assert 1e-3 < abs(study.ask().x - centre).max() < 0.01
+
+
+def test_the_model_takes_none_as_a_category():
+    study = Study(parameters={"coating": Categorical([None, "zinc"]), "x": Float(0, 1)}, costs=[1])
+    study.add(
+        [{"coating": coating, "x": x} for coating in (None, "zinc") for x in (0.1, 0.5, 0.9)], 0, [1, 2, 3, 5, 6, 7]
+    )
+    assert study.model.predict(study.to_frame()[["coating", "x"]]).mean.ravel().tolist() == pytest.approx(
+        [1, 2, 3, 5, 6, 7], abs=0.05
+    )
+    assert study.model.predict(study.best_trial.params).mean.item() == pytest.approx(1, abs=0.05)

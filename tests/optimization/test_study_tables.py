@@ -2,6 +2,7 @@
 
 import io
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -116,6 +117,10 @@ def test_lazy_candidates_are_collected_and_keep_their_integers():
     [
         ("alloy,gap\nsteel,#DIV/0!\ntin,1.5\nzinc,2\n", "'#DIV/0!' among them"),
         ('alloy,gap\nsteel,"1,54"\ntin,"2,5"\n', "decimal=','"),
+        ("alloy,gap\nsteel,−1.5\ntin,2\n", "numbers written as text"),
+        ("alloy,gap\nsteel,1\ntin,2\nTotal,3\n", "summary"),
+        ("alloy,gap\nsteel,1\nSteel ,2\n", "case or spaces"),
+        (",gap\n0,1\n1,2\n", "have no name"),
         ("alloy;gap\nsteel;1\ntin;2\n", "sep=';'"),
     ],
 )
@@ -155,3 +160,43 @@ def test_an_empty_row_with_a_result_is_refused():
     with pytest.raises(ValueError, match="Row 1 of x is empty"):
         study.add(pd.DataFrame({"gap": [0.5, None]}), 0, [1.0, 2.0])
     assert study.trials == []
+
+
+@pytest.mark.parametrize("name", ["number", "cost", "level", "state"])
+def test_a_parameter_may_have_the_name_of_one_of_the_studys_own_columns(name):
+    old, new = (Study(parameters={name: Float(0, 20)}, costs=[1, 10], objectives=["error"]) for _ in range(2))
+    runs = pd.DataFrame({name: [7.0, 12.0, 3.0], "error": [0.5, 0.2, 0.1]})
+    old.add(runs, 1, runs)
+    old.discard(2)
+    old.ask()
+    frame = old.to_frame()
+    new.add(frame, frame["level"], frame)
+    assert [(trial.params[name], trial.value) for trial in new.trials] == [(7, 0.5), (12, 0.2)]
+    assert old.ask(1).cost == new.ask(1).cost == 10
+
+
+def test_candidates_may_have_padded_names_and_empty_rows_and_columns():
+    study = Study(candidates=pd.read_csv(io.StringIO("alloy, gap,\nsteel, 1.5,\n,,\ntin, 2.5,\n")), costs=[1])
+    best = study.optimize(lambda row, level: -row["gap"] - row[" gap"], 2, progress=False)
+    assert (best.params, best.index) == ({"alloy": "tin", "gap": 2.5}, 2)
+
+
+def test_categories_and_levels_are_matched_as_a_file_gives_them_back():
+    study = Study(parameters={"grade": Categorical(["007", "Steel", None])}, costs={"sim": 1, "lab": 5})
+    study.add({"grade": [7, " steel", None], "note": list("abc")}, [" Lab", "sim", "lab"], [1.0, 2.0, 3.0])
+    assert [(trial.params["grade"], trial.level) for trial in study.trials] == [
+        ("007", "lab"),
+        ("Steel", "sim"),
+        (None, "lab"),
+    ]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "wrap", [lambda frame: pd.read_parquet(io.BytesIO(frame.to_parquet()), dtype_backend="pyarrow"), nw.from_native]
+)
+def test_arrow_dictionaries_and_narwhals_frames_are_read(wrap):
+    frame = wrap(pd.DataFrame({"gap": [1.0, 2.0], "alloy": pd.Categorical(["tin", "zinc"]), "y": [4.0, 3.0]}))
+    study = Study(candidates=frame[["gap", "alloy"]], costs=[1], objectives=["y"])
+    study.add(frame, 0, frame)
+    assert (study.best_trial.params, study.best_trial.value) == ({"gap": 2.0, "alloy": "zinc"}, 3)

@@ -42,6 +42,7 @@ def test_the_front_is_drawn_among_runs_marked_by_level_and_feasibility(study):
         "coarse": [[0, 9]],
         "fine (target)": [[4, 5], [2, 3], [3, 2]],
         "fine (target), infeasible": [[1, 8]],
+        "runs beyond the view: 2": [],
     }
     assert drawn(plot_pareto(study, ["lift", "mass"]))["Pareto front"] == [[3, 2], [5, 4]]
 
@@ -63,3 +64,21 @@ def test_what_cannot_be_drawn_is_named(study):
         plot_study(study, result="drag")
     with pytest.raises(ValueError, match="needs two objectives"):
         plot_pareto(study, ["mass", "load"])
+
+
+def test_a_far_run_does_not_flatten_the_front_and_the_legend_covers_nothing(study):
+    study.add([8], "fine", {"mass": 30.0, "lift": 1.0, "load": 0.5})
+    ax = plot_pareto(study)
+    ax.figure.canvas.draw()
+    assert 4 < ax.get_xlim()[1] < 7 and not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_added_runs_stand_apart_and_a_level_may_start_with_an_underscore():
+    study = Study([[0], [1]], costs={"_coarse": 1, "_fine": 10})
+    study.tell(study.enqueue([0.9]), 0.5)
+    study.add([[0.1], [0.5], [0.7]], "_fine", [3.0, 2.0, 1.0])
+    study.discard(3)
+    ax = plot_study(study)
+    (first, _), (second, _), paid = drawn(ax)["_fine (target)"]
+    assert first < second < 0 and paid == [10, 0.5]
+    assert {"_coarse", "added runs"} <= {text.get_text() for text in ax.get_legend().get_texts()}

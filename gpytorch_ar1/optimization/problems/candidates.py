@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import narwhals as nw
@@ -10,11 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.data.frames import Frame
-from gpytorch_ar1.data.names import numbered
+from gpytorch_ar1.data.frames import Frame, as_native
+from gpytorch_ar1.data.names import is_placeholder, numbered
 from gpytorch_ar1.errors import name_rows, warn
-from gpytorch_ar1.optimization.maximizer import Score, best_row, distance_to_nearest
-from gpytorch_ar1.optimization.problems.parameters import ROUNDING, Categorical, Float, Integer, Numerals, Parameter
+from gpytorch_ar1.optimization.maximizer import Score, best_row
+from gpytorch_ar1.optimization.problems.parameters import (
+    ROUNDING,
+    VISIBLE_SHARE,
+    Categorical,
+    Float,
+    Integer,
+    Numerals,
+    Parameter,
+)
 from gpytorch_ar1.optimization.problems.spaces import Allowed, SearchSpace
 from gpytorch_ar1.optimization.values import finite_tensor, is_number, read_table
 
@@ -22,20 +31,30 @@ from gpytorch_ar1.optimization.values import finite_tensor, is_number, read_tabl
 class Candidates(SearchSpace):
     """A finite set of rows. Equal rows are one candidate, known by the first of them."""
 
-    def __init__(self, candidates: Any, allowed: Allowed | None) -> None:
-        frame = None if nw.dependencies.is_into_series(candidates) else read_table(candidates)
+    def __init__(self, candidates: Any, allowed: Allowed | None, linear_constraints: Any) -> None:
+        frame = None if nw.dependencies.is_into_series(as_native(candidates)) else read_table(candidates)
         if frame is not None and len(set(frame.names)) < len(frame.names):
             frame = None
-        parameters, self._rows = _read_array(candidates) if frame is None else _read_frame(frame)
-        super().__init__(parameters, frame is not None, allowed, candidates)
+        self._had_padding = frame is not None and any(name != name.strip() for name in frame.names)
+        if frame is None:
+            parameters, self._rows = _read_array(candidates)
+            self._places = np.arange(len(self._rows))
+        else:  # Empty rows are skipped, and a trial's index still counts them.
+            self._places = frame.filled_rows().nonzero()[0]
+            parameters, self._rows = _read_frame(_without_debris(frame.rows(self._places)))
+        super().__init__(parameters, frame is not None, allowed, candidates, linear_constraints)
         self._is_numeric = not any(isinstance(kind, Categorical) for kind in parameters.values())
-        lower, upper = self._rows.aminmax(dim=0)
-        self._tolerance = ROUNDING * (upper - lower).maximum(lower.abs())
-        self._points = self._members = self.to_points(self._rows)
-        if allowed is not None:
-            self._members = self._points[[self.allows(row) for row in self._rows.tolist()]]
+        self._points = self.to_points(self._rows)
+        self._row_of = {tuple(point): row for row, point in reversed(list(enumerate(self._points.tolist())))}
+        self._prepare(self._points[:0])
         if len(self._members) == 0:
-            raise ValueError("allowed refused every candidate, so the feasible set is empty. Check its sense.")
+            raise ValueError(
+                "allowed or linear_constraints refused every candidate, so the feasible set is empty. Check them."
+            )
+
+    def as_params(self, x: Sequence[float]) -> dict[str, Any]:
+        params = super().as_params(x)
+        return _PaddedParams(params) if self._had_padding else params
 
     def as_argument(self, x: Sequence[float]) -> Any:
         if self.is_named and self._is_numeric:
@@ -50,7 +69,10 @@ class Candidates(SearchSpace):
         return f"{len(self._rows)} candidates"
 
     def to_x(self, points: Tensor) -> Tensor:
-        return self._rows[[self._nearest(point) for point in points]]
+        return self._rows[[self._row_of[tuple(point)] for point in points.tolist()]]
+
+    def nearest_allowed(self, points: Tensor) -> Tensor:
+        return points[~self.is_new(points, self._members)]
 
     def design(self, size: int, seed: int) -> Tensor:
         return self._members[torch.randperm(len(self._members), generator=torch.Generator().manual_seed(seed))]
@@ -60,22 +82,34 @@ class Candidates(SearchSpace):
     ) -> tuple[Tensor, int, float]:
         return best_row(score, self._members)
 
-    def _locate(self, x: Tensor) -> tuple[Tensor, int]:
-        index = self._nearest(self.to_points(x))
-        if ((x - self._rows[index]).abs() > self._tolerance).any():
-            shown = x.tolist() if self._is_numeric else self.as_params(x.tolist())
-            raise ValueError(f"x = {shown} is not a row of candidates. Append it to them, or leave this run out.")
-        return self._rows[index], index
+    def _prepare(self, known: Tensor) -> None:
+        points = self._points
+        if self.fixed:
+            points = points[torch.tensor([self.has_fixed_inputs(row) for row in self._rows.tolist()])]
+        self._members = self.allowed_among(points)
 
-    def _nearest(self, point: Tensor) -> int:
-        return int(distance_to_nearest(self._points, point[None]).argmin())
+    def _locate(self, x: Tensor) -> tuple[Tensor, int]:
+        index = self._row_of.get(tuple(self.to_points(x).tolist()))
+        if index is None or not torch.equal(x, self._rows[index]):
+            errors = ((x - self._rows).abs() / self._tolerances()).amax(dim=-1)
+            if errors[index := int(errors.argmin())] > 1:
+                shown = x.tolist() if self._is_numeric else self.as_params(x.tolist())
+                raise ValueError(f"x = {shown} is not a row of candidates. Append it to them, or leave this run out.")
+        return self._rows[index], int(self._places[index])
+
+    def _tolerances(self) -> Tensor:
+        """The rounding that each cell may have had, on its own scale. A 0 takes its column's least."""
+        sizes, widths = self._rows.abs(), self._rows.amax(dim=0) - self._rows.amin(dim=0)
+        least = sizes.masked_fill(sizes == 0, math.inf).amin(dim=0).nan_to_num(posinf=1e-6)
+        return (ROUNDING * sizes.maximum(least)).minimum(VISIBLE_SHARE * widths.where(widths > 0, math.inf))
 
 
 class UnlistedCandidates(SearchSpace):
     """A table known only from a journal, which holds its size and not its rows. It cannot be searched."""
 
-    def __init__(self, parameters: dict[str, Parameter], count: int, width: int) -> None:
-        super().__init__(parameters or dict.fromkeys(numbered("x", width), Float(0, 1)), is_named=bool(parameters))
+    def __init__(self, parameters: dict[str, Parameter], count: int, width: int, linear_constraints: Any) -> None:
+        kinds = parameters or dict.fromkeys(numbered("x", width), Float(0, 1))
+        super().__init__(kinds, bool(parameters), linear_constraints=linear_constraints)
         self._count = count
 
     def summary(self) -> str:
@@ -84,10 +118,22 @@ class UnlistedCandidates(SearchSpace):
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         raise ValueError("A journal does not hold the candidates. Open it with Study(candidates=..., storage=...).")
 
-    to_x = design = maximize = _refuse
+    to_x = nearest_allowed = design = maximize = _refuse
+
+    def contains(self, x: Sequence[float]) -> bool:
+        return self.linear.hold_for_run(x)
 
     def _locate(self, x: Tensor) -> tuple[Tensor, None]:
         return x, None
+
+
+class _PaddedParams(dict[str, Any]):
+    """Also answers to a name with the spaces that it had in its table."""
+
+    def __missing__(self, name: Any) -> Any:
+        if not isinstance(name, str) or name == name.strip():
+            raise KeyError(name)
+        return self[name.strip()]
 
 
 class NamedRow(np.ndarray):
@@ -140,6 +186,16 @@ def _read_array(candidates: Any) -> tuple[dict[str, Parameter], Tensor]:
     return dict(zip(numbered("x", len(floats)), floats, strict=True)), rows
 
 
+def _without_debris(frame: Frame) -> Frame:
+    """Without the empty columns and the spaces around names that a file leaves. A doubtful header gets a warning."""
+    is_empty = frame.blanks().all(axis=0) & np.array([is_placeholder(name) for name in frame.names])
+    frame = frame.columns(np.flatnonzero(~is_empty).tolist())
+    if doubt := frame.doubt_about_header():
+        warn(f"candidates may have been misread: {doubt}")
+    names = tuple(name.strip() for name in frame.names)
+    return replace(frame, names=names) if len(set(names)) == len(names) else frame
+
+
 def _read_frame(frame: Frame) -> tuple[dict[str, Parameter], Tensor]:
     """The parameter and the numbers of each column. Text is a category, unless the whole table reads as numbers."""
     if len(frame) == 0:
@@ -160,7 +216,7 @@ def _read_frame(frame: Frame) -> tuple[dict[str, Parameter], Tensor]:
             if not all(is_text):
                 raise ValueError(
                     f"Column {name!r} of candidates has no text in {name_rows(frame.labels[~np.array(is_text)])}. "
-                    "Fill in or drop those rows."
+                    "Fill in or drop those rows. If they mean 'none', write a word that the reader keeps as text."
                 )
             if doubt := frame.doubt_about_text(place):
                 warn(f"Column {name!r} of candidates is read as categories, but {doubt}")

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from gpytorch_ar1.data.names import matches
 from gpytorch_ar1.optimization.trial import Trial
 from gpytorch_ar1.optimization.values import finite_tensor, flat_list
 
@@ -46,8 +47,10 @@ class Fidelities:
 
     def index(self, level: Any) -> int:
         """The index of a level, given by name or by index; negative ones count back from the target, as in a list."""
-        if isinstance(level, str) and level in self.labels:
-            return self.labels.index(level)
+        if isinstance(level, str) and self.is_named:
+            found = [self.labels.index(level)] if level in self.labels else matches([level], self.labels)[0]
+            if len(found) == 1:
+                return found[0]
         if level not in range(-len(self.costs), len(self.costs)):
             declared = f"the levels {self.labels}" if self.is_named else f"levels 0 to {self.target}"
             raise ValueError(f"level is {level!r}, but costs declares {declared}. Pass one of these.")
@@ -63,7 +66,11 @@ class Fidelities:
 
     def unmeasured_cost(self, level: int, expected: float) -> float:
         """What a run that reports no cost is charged. It is not free just because the runs that did report were."""
-        return expected if expected > _LEAST_SHARE_OF_COST * self.costs[level] else self.costs[level]
+        return self.costs[level] if self.is_free(level, expected) else expected
+
+    def is_free(self, level: int, cost: float) -> bool:
+        """Whether a cost is next to nothing, beside the level's declared one."""
+        return cost <= _LEAST_SHARE_OF_COST * self.costs[level]
 
     def description(self) -> dict[str, Any]:
         return {"costs": list(self.costs)} | ({"levels": self.labels} if self.is_named else {})

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from difflib import get_close_matches
 from typing import Any
 
-from gpytorch_ar1.data.names import matches
+from gpytorch_ar1.data.frames import Frame
+from gpytorch_ar1.data.names import matches, plain_key
 from gpytorch_ar1.optimization.values import (
     Row,
+    as_json,
     as_plain,
     finite_or_none,
     flat_list,
@@ -28,7 +31,7 @@ class Goals:
     Attributes:
         objectives: Each one's direction. A study without names has the one objective ``"value"``.
         constraints: Each limited result's lower and upper limit.
-        outputs: The results that every run must return: the objectives, then the other limited results.
+        outputs: The results that every target-level run must return: the objectives, then the other limited results.
         signs: 1 for each objective to maximise, and -1 for each to minimise. It is empty if no optimum is sought.
         direction: The objectives' common direction, or ``"mixed"``.
     """
@@ -62,8 +65,8 @@ class Goals:
         """Whether a result has no name, so that a table's only column holds it, whatever that is called."""
         return not self._is_named and not self.constraints
 
-    def read(self, result: Any) -> dict[str, float]:
-        """The finite numbers of a result, by name. A run has failed if they lack one of the `outputs`."""
+    def read(self, result: Any, is_cheap: bool = False) -> dict[str, float]:
+        """The finite numbers of a result, by name. A cheap level need not name all of the `outputs`."""
         entries = result_entries(result)
         if isinstance(entries, Row) and len(entries) == 1 and self.is_one_number:
             (result,), entries = entries.values(), None
@@ -73,7 +76,10 @@ class Goals:
             value = finite_or_none(result)
             return {} if value is None else {self.outputs[0]: value}
         present = [finite_or_none(entries[name], f"The result {name!r}") for name in self.outputs if name in entries]
-        if None not in present and (missing := [name for name in self.outputs if name not in entries]):
+        missing = [name for name in self.outputs if name not in entries]
+        others = [plain_key(name) for name in entries if name not in self.outputs]
+        is_misspelt = any(get_close_matches(plain_key(name), others, cutoff=0.85) for name in missing)
+        if missing and None not in present and not (is_cheap and present and not is_misspelt):
             cure = (
                 "Return every objective and constraint"
                 if self._is_named
@@ -85,21 +91,46 @@ class Goals:
             raise ValueError(f"The result {entries!r} has a bad 'cost'. Report a finite number, 0 or more.")
         return values
 
-    def read_each(self, results: Any) -> list[dict[str, float]]:
-        """As `read`, for one result or for many: in a list, an array, a frame or a dict of columns."""
+    def split(self, results: Any) -> list[Any]:
+        """Each run's result, of one or of many: in a list, an array, a frame or a dict of columns."""
         if isinstance(results, list | tuple) and any(result_entries(result) is not None for result in results):
-            return [self.read(result) for result in results]
+            return list(results)
+        given = (
+            [as_plain(results[name]) for name in self.outputs if name in results]
+            if isinstance(results, Mapping)
+            else []
+        )
+        if given and all(map(is_number, given)):
+            return [results]
         # The labels of a pandas column are those of its runs, unless they name the results.
         is_column = not isinstance(results, Mapping) and self.outputs[0] not in (named_entries(results) or self.outputs)
         if is_column or (frame := read_table(results)) is None:
-            return [self.read(result) for result in flat_list(results)]
+            return flat_list(results)
+        return self.rows_of(frame)
+
+    def rows_of(self, frame: Frame) -> list[Row]:
+        """A table's rows, with the `outputs` under their own names and as numbers."""
+        frame = frame.preferring("values_", self.outputs)
         names, columns = list(frame.names), [frame.values(place) for place in range(len(frame.names))]
         for name in (name for name in self.outputs if frame.has([name])):
-            column, (place, *_) = frame.select([name]), matches([name], frame.names)[0]
-            names[place] = name
-            if any(isinstance(cell, str) for cell in columns[place]):
-                columns[place] = column.numbers(may_be_blank=True)[:, 0].tolist()
-        return [self.read(Row(zip(names, row, strict=True))) for row in zip(*columns, strict=True)]
+            place = matches([name], frame.names)[0][0]
+            names[place], columns[place] = name, frame.select([name]).floats(may_be_blank=True)
+        if len(names) > 1 and not any(frame.has([name]) for name in self.outputs):
+            cure = (
+                frame.advice_on_absent(self.outputs[0])
+                if self._is_named
+                else "Pass one column, or name it in objectives=."
+            )
+            raise ValueError(f"The table of results lacks {self.outputs}. {cure}")
+        return [Row(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+
+    def attrs_of(self, result: Any) -> dict[str, Any]:
+        """A result's other entries, as JSON values. A table's blank cell is no entry."""
+        entries = result_entries(result) or {}
+        if isinstance(entries, Row):
+            is_the_result = len(entries) == 1 and self.is_one_number
+            entries = {name: entry for name, entry in entries.items() if entry is not None and not is_the_result}
+        return as_json({name: entry for name, entry in entries.items() if name not in (*self.outputs, "cost")}, False)
 
     def salvage(self, result: Any) -> dict[str, float]:
         """Whatever finite numbers a result holds, however wrong the rest of it is."""
@@ -112,10 +143,11 @@ class Goals:
         return values
 
     def are_met(self, values: dict[str, float]) -> bool:
-        """Whether a complete run's values keep every limit."""
+        """Whether the values that a run has keep their limits."""
         return all(
             (lower is None or values[name] >= lower) and (upper is None or values[name] <= upper)
             for name, (lower, upper) in self.constraints.items()
+            if name in values
         )
 
     def gains(self, values: dict[str, float]) -> list[float]:

@@ -13,14 +13,17 @@ from tqdm.auto import tqdm
 
 from gpytorch_ar1.errors import warn
 from gpytorch_ar1.optimization.running.scheduler import Scheduler
+from gpytorch_ar1.optimization.running.simulator import Failure
 from gpytorch_ar1.optimization.running.streaks import FailureStreaks, is_coding_error
-from gpytorch_ar1.optimization.running.workers import Failure, Job, Workers
+from gpytorch_ar1.optimization.running.workers import Job, Workers
 from gpytorch_ar1.optimization.storage.summaries import pareto_front
 from gpytorch_ar1.optimization.storage.trials import TrialStorage
 from gpytorch_ar1.optimization.trial import Trial
 
 # A run of which nothing was heard this often is tried alone, since a dying worker takes its neighbours' runs with it.
 _UNANSWERED_BEFORE_ISOLATION = 2
+# Runs that cost nothing use up no budget, so this many in a row end the loop, if two were of the top level.
+_MOST_FREE_RUNS = 30
 _DEATH = "its process died each time that it was started"
 logger = logging.getLogger("gpytorch_ar1.optimization.study")
 
@@ -74,6 +77,7 @@ class OptimizationLoop:
         self._streaks = FailureStreaks(self._storage.trials, fidelities.labels[fidelities.runnable[-1]])
         self._has_returned_a_run = False
         self._unstarted_retries: set[Trial] = set()
+        self._free_runs: list[int] = []
         self.is_stopping = False
 
     @property
@@ -82,6 +86,7 @@ class OptimizationLoop:
 
     def run(self, on_finish: Callable[[Trial], None], shows_progress: bool) -> None:
         """Run until the budget is spent. Runs that are under way when this raises are recorded as they end."""
+        self._storage.save_held_results()
         self._scheduler.reclaim()
         with closing(Progress(self._storage, self._budget, shows_progress)) as progress:
             try:
@@ -146,8 +151,21 @@ class OptimizationLoop:
         if trial.state == "failed" and trial._retries < self._retries and self._scheduler.retry(trial, self._budget):
             self._unstarted_retries.add(trial)
         self._streaks.note(trial, error)
+        self._stop_if_runs_are_free(trial)
         progress.update()
         return trial.state != "pending"
+
+    def _stop_if_runs_are_free(self, trial: Trial) -> None:
+        fidelities = self._storage.problem.fidelities
+        level = fidelities.index(trial.level)
+        self._free_runs = [*self._free_runs, level] if fidelities.is_free(level, trial.cost) else []
+        is_endless = len(self._free_runs) >= _MOST_FREE_RUNS and self._free_runs.count(fidelities.runnable[-1]) > 1
+        if is_endless and not self.is_stopping:
+            self.is_stopping = True
+            warn(
+                f"The last {len(self._free_runs)} runs reported a cost of about 0, so the budget would never end, and "
+                "the study has stopped. Report costs in the unit of costs=, or leave the key 'cost' out."
+            )
 
     def _outcome(self, job: Job) -> Any:
         """A result or a `Failure`. It raises if the executor is at fault."""
@@ -158,8 +176,8 @@ class OptimizationLoop:
             self._has_returned_a_run = True
             return job.future.result()
         if isinstance(error, Exception) and not isinstance(error, BrokenExecutor | CancelledError):
-            # Dask outlives its workers, and an executor that has returned a run can start one.
-            if self._has_returned_a_run or type(error).__name__ == "KilledWorker":
+            # Dask and submitit outlive their workers, and an executor that has returned a run can start one.
+            if self._has_returned_a_run or type(error).__name__ in ("KilledWorker", "UncompletedJobError"):
                 return Failure.of(error)
             raise ValueError(
                 f"The executor could not start the simulator ({error!r}), and nothing was charged. "

@@ -2,9 +2,9 @@
 
 import math
 import threading
+from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from gpytorch_ar1.optimization.problems.fidelities import Budget
@@ -12,6 +12,7 @@ from gpytorch_ar1.optimization.samplers.base import Sampler
 from gpytorch_ar1.optimization.samplers.runs import Runs
 from gpytorch_ar1.optimization.storage.trials import TrialStorage
 from gpytorch_ar1.optimization.trial import Trial
+from gpytorch_ar1.optimization.values import on_cpu_with_gradients
 
 
 class Scheduler:
@@ -34,11 +35,14 @@ class Scheduler:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _turn=threading.Lock())
 
-    def ask(self) -> Trial | None:
+    def ask(self, count: int, level: int | None, fixed: Any) -> list[Trial]:
+        """Up to ``count`` trials for the user."""
+        if level is not None:
+            self._check_runnable(level)
         with self._turn:
-            if (trial := self._next(math.inf)) is not None:
-                self._asked.add(trial.number)
-        return trial
+            trials = self._next(math.inf, count, level, fixed)
+            self._asked.update(trial.number for trial in trials)
+        return trials
 
     def next_for_workers(self, total: float, running: list[Trial]) -> Trial | None:
         """First a trial that is paid for and that nobody is known to be running."""
@@ -46,21 +50,25 @@ class Scheduler:
             for trial in self._runnable_pending():
                 if not trial._is_waiting and trial not in running:
                     return trial
-            return self._next(total)
+            return next(iter(self._next(total)), None)
 
     def enqueue(self, x: Tensor, level: int) -> Trial:
         space, fidelities = self._problem.space, self._problem.fidelities
         self.storage.check_writable()
         coordinates, label = tuple(space.locate(x)[0].tolist()), fidelities.labels[level]
-        if level not in fidelities.runnable:
-            raise ValueError(f"Level {label!r} is not runnable. Enqueue another level, or add its result.")
+        self._check_runnable(level)
+        if not space.contains(coordinates):
+            raise ValueError(
+                f"{space.as_params(coordinates)} lies outside the bounds or linear_constraints. Widen them, or make "
+                "the run yourself and add its result."
+            )
         if not space.allows(coordinates):
             raise ValueError(f"allowed refuses {space.as_params(coordinates)}. Enqueue a point that it accepts.")
         for trial in self._enqueued_before:
-            if (trial._coordinates, trial.level) == (coordinates, label):
+            if (self.storage.first_inputs[trial.number], trial.level) == (coordinates, label):
                 self._enqueued_before.remove(trial)
                 return trial
-        return self.storage.start(x, level, cost=0.0, is_enqueued=True)
+        return self.storage.start([(x, level, 0.0)], is_enqueued=True)[0]
 
     def retry(self, trial: Trial, total: float) -> bool:
         """Make a failed trial pending again, if the budget pays for another try."""
@@ -80,25 +88,50 @@ class Scheduler:
     def can_pay_for_more(self, total: float) -> bool:
         return self._budget(total).can_pay(self._problem.fidelities.runnable[-1])
 
-    @torch.inference_mode(False)  # The search needs gradients.
-    def _next(self, total: float) -> Trial | None:
+    @on_cpu_with_gradients()
+    def _next(self, total: float, count: int = 1, level: int | None = None, fixed: Any = None) -> list[Trial]:
+        """Waiting trials first. Each new one is chosen in view of those before it, and all are recorded together."""
         self.storage.check_writable()
-        budget = self._budget(total)
-        for trial in self._runnable_pending():
-            if trial._is_waiting and budget.can_pay(level := self._problem.fidelities.index(trial.level)):
-                self.storage.charge(trial, budget.costs[level])
-                return trial
+        problem, budget = self._problem, self._budget(total)
         started = [trial for trial in self.storage.trials if not trial._is_waiting]
-        if (choice := self._sampler.sample(Runs.from_trials(started, self._problem), budget)) is None:
-            return None
-        point, level = choice
-        return self.storage.start(self._problem.space.to_x(point[None])[0], level, budget.costs[level])
+        space = problem.space.restricted(fixed, problem.space.points_of(self.storage.trials))
+        waiting = [
+            trial
+            for trial in self._runnable_pending()
+            if trial._is_waiting
+            and space.has_fixed_inputs(trial._coordinates)
+            and level in (None, own := problem.fidelities.index(trial.level))
+            and budget.can_pay(own)
+        ][:count]
+        sampler, chosen = self._sampler.within(space), list[tuple[Tensor, int, float]]()
+        started = sorted(started + waiting, key=lambda trial: trial.number)
+        while len(waiting) + len(chosen) < count:
+            runs = Runs.from_trials(started, problem)
+            choice = sampler.sample(runs, budget) if level is None else sampler.sample_at(runs, level, budget)
+            if choice is None:
+                break
+            x, price = space.to_x(choice[0][None])[0], budget.costs[choice[1]]
+            started.append(
+                replace(self.storage.new_trial(len(self.storage.trials) + len(chosen), x, choice[1]), cost=price)
+            )
+            chosen.append((x, choice[1], price))
+        for trial in waiting:
+            self.storage.charge(trial, budget.costs[problem.fidelities.index(trial.level)])
+        return waiting + self.storage.start(chosen)
+
+    def _check_runnable(self, level: int) -> None:
+        fidelities = self._problem.fidelities
+        if level not in fidelities.runnable:
+            raise ValueError(f"Level {fidelities.labels[level]!r} is not runnable. Choose another, or add its result.")
 
     def _runnable_pending(self) -> list[Trial]:
         """``allowed`` and ``runnable`` may have changed since a journal's trials were chosen."""
-        fidelities = self._problem.fidelities
-        pending = [trial for trial in self.storage.trials if trial.state == "pending" and trial._is_allowed]
-        return [t for t in pending if t.number not in self._asked and fidelities.index(t.level) in fidelities.runnable]
+        space, fidelities = self._problem.space, self._problem.fidelities
+        pending = [
+            trial for trial in self.storage.trials if trial.state == "pending" and trial.number not in self._asked
+        ]
+        pending = [trial for trial in pending if fidelities.index(trial.level) in fidelities.runnable]
+        return [trial for trial in pending if space.contains(trial._coordinates) and space.allows(trial._coordinates)]
 
     def _budget(self, total: float) -> Budget:
         trials = self.storage.trials

@@ -3,111 +3,36 @@
 import math
 import os
 import pickle
-import signal
-import threading
 import time
-import traceback
 import uuid
-from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
+from gpytorch_ar1.optimization.running.simulator import Attempt, Failure, Simulator
 from gpytorch_ar1.optimization.trial import Trial
-from gpytorch_ar1.optimization.values import as_plain, flat_list, is_number, result_entries
+from gpytorch_ar1.optimization.values import as_plain, is_number
 
-Simulator = Callable[[Any, Any], Any]
 # A worker process times its own run. It is given up only this much later, as it may have had to start first.
 _SECONDS_OF_GRACE = 30.0
 # Waiting no longer lets Ctrl-C through on Windows, and lets a cluster that grows be noticed.
 _LONGEST_WAIT = 1.0
 
 
-@dataclass(frozen=True)
-class Failure:
-    """A run that started and gave no result. Not every exception survives pickling, so it is also described in text."""
+class PolledFuture(Future[Any]):
+    """The future of a job that can only be asked whether it is done, as submitit's. It is never cancelled."""
 
-    error: Exception
-    description: str
+    def __init__(self, job: Any) -> None:
+        super().__init__()
+        self._job = job
+        self.set_running_or_notify_cancel()
 
-    @classmethod
-    def of(cls, error: Exception) -> "Failure":
-        return cls(error, f"{type(error).__name__}: {error}")
-
-    @classmethod
-    def timed_out(cls, timeout: float) -> "Failure":
-        return cls.of(TimeoutError(f"the run exceeded its timeout of {timeout:g} s"))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        try:
-            error = pickle.loads(pickle.dumps(self.error))
-        except Exception:
-            error = RuntimeError(self.description)
-        if self.error.__traceback__ is not None:
-            error.add_note("In the worker:\n" + "".join(traceback.format_tb(self.error.__traceback__)))
-        return Failure, (error, self.description)
-
-
-def run_simulator(fn: Simulator | bytes, timeout: float | None, token: str, argument: Any, level: Any) -> Any:
-    """Call the simulator, and return plain numbers or a `Failure`. What this raises is not the simulator's doing.
-
-    A tensor would cross a process boundary as a handle to memory that goes when its worker does.
-
-    Args:
-        fn: The simulator, or its pickle: a process pool breaks on a task that it cannot unpickle itself.
-        timeout: Seconds after which to interrupt the run, where that can be done.
-        token: Makes the call unlike any other, or Dask would answer a repeated run with its earlier result.
-        argument: The simulator's inputs.
-        level: The level to run.
-    """
-    simulate = pickle.loads(fn) if isinstance(fn, bytes) else fn
-    try:
-        with _alarm_after(timeout):
-            result = simulate(argument, level)
-    except _OutOfTime:
-        return Failure.timed_out(timeout or 0)
-    except Exception as error:
-        return Failure.of(error)
-    if (entries := result_entries(result)) is None:
-        return _portable(result)
-    return type(entries)({str(name): _portable(entry) for name, entry in entries.items()})
-
-
-def _portable(entry: Any) -> Any:
-    """Plain numbers, and words for anything else, such as a solver's object that no pickle can hold."""
-    try:
-        parts = [
-            part if isinstance(part, str | None) else float(part) if is_number(part) else repr(part)
-            for part in flat_list(entry)
-        ]
-    except Exception:
-        return f"a {type(entry).__name__}"
-    return parts[0] if len(parts) == 1 else parts
-
-
-class _OutOfTime(BaseException):
-    """Not an Exception, which a simulator's own handlers might swallow."""
-
-
-@contextmanager
-def _alarm_after(seconds: float | None) -> Iterator[None]:
-    """Only a process's main thread takes signals, and Windows has no alarm."""
-    if seconds is None or not hasattr(signal, "setitimer") or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def interrupt(*_: object) -> None:
-        raise _OutOfTime
-
-    handler = signal.signal(signal.SIGALRM, interrupt)
-    timer = signal.setitimer(signal.ITIMER_REAL, seconds)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, *timer)
-        signal.signal(signal.SIGALRM, handler)
+    def poll(self) -> None:
+        if not self.done() and self._job.done():
+            try:
+                self.set_result(self._job.result())
+            except Exception as error:
+                self.set_exception(error)
 
 
 @dataclass(eq=False)
@@ -116,6 +41,7 @@ class Job:
 
     trial: Trial
     future: Future[Any]
+    token: str
     deadline: float = math.inf
     ran_with_others: bool = False
 
@@ -147,6 +73,8 @@ class Workers:
         self._timeout = None if timeout is None else float(timeout)
         self._has_processes = hasattr(executor, "_processes")  # The standard library's pool, and loky's.
         self.reports_starts = self._has_processes or isinstance(executor, ThreadPoolExecutor)
+        # Dask's futures do not tell a queued run from one that has started, so its workers log each start.
+        self._dask_topic = f"gpytorch_ar1-{uuid.uuid4().hex}" if timeout and _dask_client(executor) else None
         self.jobs: list[Job] = []
         self._hung: list[Future[Any]] = []
         self._attempt()  # Refuses a function that cannot be sent, before any trial is made.
@@ -156,20 +84,18 @@ class Workers:
         """How many more runs may start now. A hung run holds its worker until it ends."""
         self._hung = [future for future in self._hung if not future.done()]
         capacity = _capacity(self._executor) or self._count or os.cpu_count() or 1
-        # Under a timeout no run may queue, because its clock might be running.
+        # Under a timeout no run may queue: a process pool reports its next run as started.
         wanted = self._count or capacity
         return (wanted if self._timeout is None else min(wanted, capacity - len(self._hung))) - len(self.jobs)
 
     def submit(self, trial: Trial, argument: Any) -> None:
         attempt = self._attempt()
         future: Future[Any] = Future()
-        if self._executor is not None:
-            future = self._executor.submit(attempt, argument, trial.level)
-        elif self._timeout is None:
-            future.set_result(attempt(argument, trial.level))
+        if self._executor is None:
+            future.set_result(attempt.run(argument, trial.level))
         else:
-            _run_aside(future, lambda: attempt(argument, trial.level))
-        self.jobs.append(Job(trial, future))
+            future = self._executor.submit(attempt.run, argument, trial.level)
+        self.jobs.append(Job(trial, future if isinstance(future, Future) else PolledFuture(future), attempt.token))
         for job in self.jobs:
             job.ran_with_others |= len(self.jobs) > 1
         self._start_clocks()
@@ -177,25 +103,33 @@ class Workers:
     def ended(self, block: bool) -> list[Job]:
         """The jobs that are done or overdue. ``block`` waits a moment for one."""
         self._start_clocks()
+        for job in self.jobs:
+            if isinstance(job.future, PolledFuture):
+                job.future.poll()
         patience = min(_LONGEST_WAIT, (self._timeout or math.inf) / 10) if block else 0
         wait([job.future for job in self.jobs], timeout=patience, return_when=FIRST_COMPLETED)
         return [job for job in self.jobs if job.future.done() or job.deadline < time.monotonic()]
 
     def give_up(self, job: Job) -> Failure:
-        """Leave an overdue run to itself. Without an executor, the next run gets a new thread."""
-        if self._executor is not None:
-            self._hung.append(job.future)
+        """Leave an overdue run to itself."""
+        self._hung.append(job.future)
         return Failure.timed_out(self._timeout or 0)
 
     def _start_clocks(self) -> None:
-        for job in self.jobs:
-            if self._timeout and math.isinf(job.deadline) and (job.future.running() or not self.reports_starts):
+        """A run's time counts from when it is seen to start, so its time in a queue does not."""
+        if self._timeout is None or not (unstarted := [job for job in self.jobs if math.isinf(job.deadline)]):
+            return
+        events = _dask_client(self._executor).get_events(self._dask_topic) if self._dask_topic else ()
+        started = {token for _, token in events}
+        for job in unstarted:
+            if job.token in started or (self.reports_starts and job.future.running()):
                 job.deadline = time.monotonic() + self._timeout + _SECONDS_OF_GRACE * self._has_processes
 
-    def _attempt(self) -> Simulator:
+    def _attempt(self) -> Attempt:
         try:
             fn = pickle.dumps(self._fn) if isinstance(self._executor, ProcessPoolExecutor) else self._fn
-            return partial(run_simulator, fn, self._timeout, uuid.uuid4().hex)
+            is_watched = self.reports_starts or self._dask_topic is not None
+            return Attempt(fn, self._timeout, is_watched, uuid.uuid4().hex, self._dask_topic)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise ValueError(
                 f"fn cannot be sent to another process ({error}). "
@@ -203,17 +137,9 @@ class Workers:
             ) from error
 
 
-def _run_aside(future: Future[Any], work: Callable[[], Any]) -> None:
-    """In a thread that does not keep the program from ending."""
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except BaseException as error:
-            future.set_exception(error)
-
-    future.set_running_or_notify_cancel()
-    threading.Thread(target=run, daemon=True).start()
+def _dask_client(executor: Executor | None) -> Any:
+    client = getattr(executor, "_client", None)
+    return client if hasattr(client, "nthreads") else None
 
 
 def _capacity(executor: Executor | None) -> int | None:
@@ -222,6 +148,6 @@ def _capacity(executor: Executor | None) -> int | None:
         return 1
     if hasattr(executor, "_max_workers"):
         return executor._max_workers
-    if hasattr(executor, "_client") and hasattr(executor._client, "nthreads"):  # Dask
-        return max(sum(executor._client.nthreads().values()), 1)
+    if client := _dask_client(executor):
+        return max(sum(client.nthreads().values()), 1)
     return None

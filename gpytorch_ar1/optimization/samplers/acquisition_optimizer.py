@@ -18,6 +18,8 @@ Choice = tuple[Tensor, int]
 _CAUTIOUS_CHANCE = 0.99
 # The penalty around a pending run. Its radius is in units of the inputs' ranges, and it has gone by three times that.
 _RADIUS, _HEIGHT = 0.01, 100.0
+# While a level has few runs, the radius is this share of the cube's diagonal over their number. That spreads a batch.
+_EARLY_RADIUS = 0.25
 # The odds of success are (distance to a failure / distance to a success) to this power.
 _SHARPNESS = 12.0
 # Below this a run is ruled out. A model stays uncertain where runs fail, and in the end that outweighs any odds.
@@ -59,14 +61,15 @@ class AcquisitionOptimizer:
         costs = runs.costs.new_tensor([prices[level] if level in self.open_levels else math.inf for level in levels])
         tried = [runs.points[(runs.levels == level) | (runs.levels == self.final_level)] for level in levels]
         pending, indices = runs[runs.pending], runs.levels.new_tensor(levels)
+        radii = (_EARLY_RADIUS * math.sqrt(space.dimension) / runs.levels.bincount()[pending.levels]).clamp_min(_RADIUS)
 
         def log_value_per_cost(points: Tensor) -> Tensor:
             log_chance = log_chance_of_success(points, runs, len(prices))[:, levels]
             if self.is_cautious:
                 log_chance = log_chance.masked_fill(log_chance < math.log(_CAUTIOUS_CHANCE), -math.inf)
             score = log_value(points) + log_chance - costs.log()
-            if len(pending) and space.resolution:
-                score = score + log_pending_penalty(points[:, None], indices, pending.points, pending.levels)
+            if len(pending):
+                score = score + log_pending_penalty(points[:, None], indices, pending.points, pending.levels, radii)
             is_new = torch.stack([space.is_new(points, others) for others in tried], dim=-1)
             return score.masked_fill(~is_new | score.isnan(), -math.inf)
 
@@ -77,7 +80,9 @@ class AcquisitionOptimizer:
         return choice, math.exp(min(score, 700)) * prices[self.open_levels[-1]]
 
 
-def log_pending_penalty(points: Tensor, levels: Tensor, pending: Tensor, pending_levels: Tensor) -> Tensor:
+def log_pending_penalty(
+    points: Tensor, levels: Tensor, pending: Tensor, pending_levels: Tensor, radii: Tensor | float = _RADIUS
+) -> Tensor:
     """A smooth barrier, ``Σ h log(1 − exp(−(distance/r)²))``, over the pending runs of a point's own level.
 
     A model that is sure of an optimum would otherwise send every worker to all but the same point.
@@ -87,8 +92,9 @@ def log_pending_penalty(points: Tensor, levels: Tensor, pending: Tensor, pending
         levels: Their level indices, which broadcast with ``...``.
         pending: ``p x d``.
         pending_levels: ``p``.
+        radii: ``r``, for all pending runs or for each.
     """
-    squares = ((points[..., None, :] - pending) / _RADIUS).square().sum(dim=-1)
+    squares = (points[..., None, :] - pending).square().sum(dim=-1) / radii**2
     barriers = _HEIGHT * (-(-squares).expm1()).clamp_min(1e-30).log()
     return (barriers * (levels[..., None] == pending_levels)).sum(dim=-1)
 

@@ -1,14 +1,18 @@
 """The interface of a sampler, and the steps that all samplers share."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from gpytorch_ar1.optimization.problems.fidelities import Budget
 from gpytorch_ar1.optimization.problems.problem import Problem
+from gpytorch_ar1.optimization.problems.spaces import SearchSpace
 from gpytorch_ar1.optimization.samplers.acquisition_optimizer import Choice, log_chance_of_success
+from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 
 # How many untried points of the design sequence to consider, so that some lie away from failures.
@@ -33,9 +37,21 @@ class Sampler(ABC):
     max_cheap_runs: int
     max_cheap_cost: float
 
-    def __init__(self, problem: Problem, seed: int) -> None:
+    def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
         self.problem, self.space, self.fidelities, self.seed = problem, problem.space, problem.fidelities, seed
-        self.top = problem.fidelities.runnable[-1]
+        self.top, self.options = problem.fidelities.runnable[-1], options
+
+    def within(self, space: SearchSpace) -> Self:
+        """This sampler, with its models, for a restricted space."""
+        sampler = copy.copy(self)
+        sampler.space = space
+        return sampler
+
+    def sample_at(self, runs: Runs, level: int, budget: Budget) -> Choice | None:
+        """The next run of a level that the user has chosen, or None if its points are used up."""
+        if self.needs_design(runs, level, budget) or level not in runs.levels_with_results:
+            return self.from_design(runs, level)
+        return self.choose_by_model(runs, [level], budget) or self.from_design(runs, level)
 
     def sample(self, runs: Runs, budget: Budget) -> Choice | None:
         """The point and the level of the next run, or None if the budget or the top level's points are used up."""
@@ -62,7 +78,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def choose_by_model(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
-        """The best run at one of ``levels``, once the target has results. None falls back on the design sequence."""
+        """The best run at one of ``levels``, of which some have results. None falls back on the design sequence."""
 
     @abstractmethod
     def target_design_size(self) -> int:
@@ -98,7 +114,12 @@ class Sampler(ABC):
     def from_design(self, runs: Runs, level: int) -> Choice | None:
         """The first untried point, away from failures, of a sequence that all levels share so that they nest."""
         tried = runs.at(level)
-        sequence = self.space.design(len(runs) + _DESIGN_LOOKAHEAD, self.seed)
+        sequence = self.space.design(len(tried) + int(runs.failed.sum()) + _DESIGN_LOOKAHEAD, self.seed)
+        if len(sequence) == 0:
+            raise ValueError(
+                f"No point that was tried in {self.space.summary()} passes allowed, linear_constraints and fixed, "
+                "so the feasible set is empty or tiny. Check their sense, or add or enqueue a point that passes."
+            )
         points = torch.cat([self.preferred_design_points(runs, level)[len(tried) :], sequence])
         points = points[self.space.is_new(points, tried.points)]
         if len(points) == 0:

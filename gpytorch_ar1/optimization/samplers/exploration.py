@@ -10,6 +10,7 @@ from gpytorch_ar1.optimization.problems.fidelities import Budget
 from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.samplers.acquisition_optimizer import AcquisitionOptimizer, Choice
 from gpytorch_ar1.optimization.samplers.base import Sampler
+from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 from gpytorch_ar1.optimization.samplers.surrogate import Predictor, Surrogate
 
@@ -26,9 +27,9 @@ class ExplorationSampler(Sampler):
     cheap_runs_per_input, cheap_design_cost = 12, 4
     max_cheap_runs, max_cheap_cost = 40, 4
 
-    def __init__(self, problem: Problem, seed: int) -> None:
-        super().__init__(problem, seed)
-        self._surrogate = Surrogate(self.space.categorical, seed)
+    def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
+        super().__init__(problem, seed, options)
+        self._surrogate = Surrogate(self.space.categorical, seed, options)
 
     def target_design_size(self) -> int:
         return min(self.space.dimension + 3, 10) if len(self.fidelities.runnable) == 1 else 4
@@ -37,8 +38,13 @@ class ExplorationSampler(Sampler):
         if nested := self._missing_nested_run(runs, levels, budget):
             return nested
         predictor = self._surrogate.predictor(runs)
-        sequence = self.space.design(_SEQUENCE, self.seed + 1)[:_SEQUENCE].roll(-2 * _BLOCK * len(runs), dims=0)
-        reduction = partial(log_variance_reduction, predictor, sequence[:_BLOCK])
+        # Fixed inputs limit the run, and not where the model is to be accurate.
+        everywhere = self.problem.space.restricted(None, runs.points) if self.space.fixed else self.space
+        targets, sequence = (
+            space.design(_SEQUENCE, self.seed + 1)[:_SEQUENCE].roll(-2 * _BLOCK * len(runs), dims=0)
+            for space in (everywhere, self.space)
+        )
+        reduction = partial(log_variance_reduction, predictor, targets[:_BLOCK])
         optimizer = AcquisitionOptimizer(self.space, runs, levels, budget, self.seed)
         return optimizer.best(reduction, predictor.levels, sequence[-_BLOCK:], is_rough=True)[0]
 
@@ -49,7 +55,8 @@ class ExplorationSampler(Sampler):
             if is_cheap and lower in levels and lower in runs.levels_with_results:
                 points = runs[runs.complete & (runs.costs > 0)].at(upper).points
                 missing = points[self.space.is_new(points, runs.at(lower).points)]
-                if len(missing) and len(missing := self.space.allowed_among(missing)):
+                missing = missing[~self.space.is_new(missing, self.space.nearest_allowed(missing))]
+                if len(missing):
                     return missing[-1], lower
         return None
 

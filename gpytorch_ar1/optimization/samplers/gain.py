@@ -22,6 +22,8 @@ _FARTHEST_REFERENCE = 3.0
 # That keeps scores finite and their gradients useful.
 _TAIL_START = 6.0
 _FARTHEST = 1e12
+# A front of n points in k objectives takes about n^(k/2) boxes. Beyond this many, the objectives are scalarised.
+_MOST_CELLS, _NUM_SCALARISATIONS = 2000, 64
 
 
 @dataclass(frozen=True)
@@ -210,7 +212,23 @@ def nondominated_cells(front: Tensor, reference: Tensor) -> Tensor:
     if len(reference) == 1:
         lower = torch.cat([front, reference[None]]).amax(dim=0, keepdim=True)
         return torch.stack([lower, torch.full_like(lower, math.inf)])
+    front = front[is_non_dominated(front) & (front > reference).all(dim=-1)] if len(reference) > 2 else front
+    if len(reference) > 2 and len(front) and len(reference) / 2 * math.log(max(len(front), 3)) > math.log(_MOST_CELLS):
+        return _scalarised_cells(front, reference)
     return FastNondominatedPartitioning(reference, front).get_hypercell_bounds()
+
+
+def _scalarised_cells(front: Tensor, reference: Tensor) -> Tensor:
+    """For each of some random directions, the box of gains that beat the front in that Chebyshev scalarisation.
+
+    The boxes overlap, and nothing in them is dominated.
+    """
+    generator = torch.Generator().manual_seed(len(front))
+    draws = torch.randn(_NUM_SCALARISATIONS, len(reference), generator=generator, dtype=front.dtype, device="cpu")
+    directions = draws.abs().to(front.device) * (front - reference).amax(dim=0)
+    reach = ((front - reference) / directions[:, None]).amin(dim=-1).amax(dim=-1, keepdim=True)
+    lower = reference + reach * directions
+    return torch.stack([lower, torch.full_like(lower, math.inf)])
 
 
 def log_improvement_in_cells(mean: Tensor, stddev: Tensor, cells: Tensor) -> Tensor:

@@ -2,22 +2,23 @@
 
 import math
 from dataclasses import replace
+from itertools import compress
 
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.problems.fidelities import Budget
 from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.samplers.acquisition_optimizer import AcquisitionOptimizer, Choice
 from gpytorch_ar1.optimization.samplers.base import Sampler
 from gpytorch_ar1.optimization.samplers.gain import Gain, LinearObjectives, ranking
+from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 from gpytorch_ar1.optimization.samplers.surrogate import Predictor, Surrogate
 
 # The default inflates the variance of a level with few rows so far that the dearest runs go to the corners of the box.
-_UPPER_LEVEL = LevelSpec(integrate="coefficients")
+_UPPER_INTEGRATE = "coefficients"
 # Exploration weights. The last target-level run that a budget pays for stays near the predicted optimum. A few
 # target-level runs leave wide error bars however good the cheap levels are, so every other one is greedy.
 _LAST_RUN_WEIGHT, _GREEDY_WEIGHT = 0.1, 0.3
@@ -39,12 +40,12 @@ class OptimumSampler(Sampler):
     cheap_runs_per_input, cheap_design_cost = 4, 2
     max_cheap_runs, max_cheap_cost = 20, 2
 
-    def __init__(self, problem: Problem, seed: int) -> None:
-        super().__init__(problem, seed)
+    def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
+        super().__init__(problem, seed, options)
         goals = problem.goals
         self._objectives = LinearObjectives.of(goals.objectives, goals.constraints, goals.outputs)
         self._all_levels, self._target_only = (
-            Surrogate(self.space.categorical, seed, _UPPER_LEVEL, output_power=1) for _ in range(2)
+            Surrogate(self.space.categorical, seed, options, _UPPER_INTEGRATE, output_power=1) for _ in range(2)
         )
 
     def target_design_size(self) -> int:
@@ -63,11 +64,14 @@ class OptimumSampler(Sampler):
         if len(below) == 0:
             return below.points
         nearest = below.at(below.levels_with_results[-1])
+        nearest = replace(
+            nearest, values=nearest.values.where(nearest.values.isfinite(), nearest.values.nanmean(dim=0).nan_to_num())
+        )
         if self._objectives.num_objectives > 1 and len(feasible := nearest[nearest.feasible]):
             extremes = feasible[self._objectives.gains(feasible.values).argmax(dim=0)]
         else:
             extremes = nearest[ranking(nearest.values, self._objectives)[[0, -1]]]
-        return self.space.allowed_among(extremes.points)
+        return self.space.nearest_allowed(extremes.points)
 
     def initial_run(self, runs: Runs, level: int, budget: Budget) -> Choice | None:
         """After its initial design the cheapest level is optimised, so that the levels above start at its optimum."""
@@ -102,7 +106,8 @@ class OptimumSampler(Sampler):
             return self._best(predictor, optimizer)[0]
         is_greedy = len(own) % 2 == 0
         # A target-level run that ends a long series of cheap ones is there to confirm what they have found.
-        weight = _GREEDY_WEIGHT if is_greedy or levels == [target] else 1.0
+        is_confirming = levels == [target] and not own.pending.any()
+        weight = _GREEDY_WEIGHT if is_greedy or is_confirming else 1.0
         # What is only a guess is not worth a failed run.
         cautious = replace(optimizer, is_cautious=True)
         choice, gain = self._best(predictor, optimizer if is_greedy else cautious, weight)
@@ -124,15 +129,26 @@ class OptimumSampler(Sampler):
         complete = runs[runs.complete]
         if len(own := complete.at(self.fidelities.target)) < _LEAST_RESULTS or len(own) == len(complete):
             return True
-        advantage = _log_errors(self._target_only.model(own)) - _log_errors(self._all_levels.model(complete))
-        return bool(advantage.max() > math.log(_LEAST_ADVANTAGE))
+        if self.options.for_search(own.levels, [self.fidelities.target])["levels"][0].inducing_points is not None:
+            return True  # Only an exact level has leave-one-out errors.
+        alone, together = (
+            torch.cat([_log_errors(model) for model in models])
+            for models in (self._target_only.models(runs.at(self.fidelities.target)), self._all_levels.models(runs))
+        )
+        return bool((alone - together).max() > math.log(_LEAST_ADVANTAGE))
 
     def _best(
         self, predictor: Predictor, optimizer: AcquisitionOptimizer, weight: float = 1.0
     ) -> tuple[Choice | None, float]:
         """The best run under an exploration weight, and its gain as a share of the spread."""
         probes = self.space.design(_NUM_PROBES, self.seed + 1)[:_NUM_PROBES]
-        gain = Gain(predictor, self._objectives, _baseline(optimizer.runs), probes, weight)
+        goals, is_known = self.problem.goals, optimizer.runs.values.isfinite().any(dim=0).tolist()
+        # While only cheap levels have run, a limited result may be unknown.
+        limits = {
+            name: goals.constraints[name] for name in compress(goals.outputs, is_known) if name in goals.constraints
+        }
+        objectives = LinearObjectives.of(goals.objectives, limits, goals.outputs)
+        gain = Gain(predictor, objectives, self._baseline(optimizer.runs), probes, weight)
         return optimizer.best(lambda x: gain(x) - gain.log_scale, predictor.levels, gain.best_points)
 
     def _best_in_another_basin(
@@ -156,7 +172,7 @@ class OptimumSampler(Sampler):
 
         with torch.no_grad():
             ranked = runs.points[ranking(predictor.at_target(runs.points), objectives)]
-        baseline = _baseline(runs)
+        baseline = self._baseline(runs)
         gain = Gain(predictor, objectives, torch.cat([baseline[is_elsewhere(baseline)], ranked[-1:]]), None, weight)
         starts = torch.cat([ranked[is_elsewhere(ranked)], ranked[-1:]])[: len(gain.best_points)]
 
@@ -165,11 +181,14 @@ class OptimumSampler(Sampler):
 
         return optimizer.best(gain_elsewhere, predictor.levels, starts)
 
+    def _baseline(self, runs: Runs) -> Tensor:
+        """The points to improve on: those of the highest level with results, less any known to be infeasible.
 
-def _baseline(runs: Runs) -> Tensor:
-    """The points to improve on: those of the highest level with results, less any that are known to be infeasible."""
-    highest = runs.at(runs.levels_with_results[-1])
-    return highest.points[highest.feasible | highest.pending]
+        They take the fixed inputs' values, since a run cannot be expected to beat those made in better surroundings.
+        """
+        highest = runs.at(runs.levels_with_results[-1])
+        points = highest.points[highest.feasible | highest.pending]
+        return self.space.nearest_allowed(points) if self.space.fixed else points
 
 
 def _log_errors(model: AR1MultiFidelityGP) -> Tensor:

@@ -14,7 +14,7 @@ from gpytorch_ar1.optimization.trial import Trial
 
 @dataclass(frozen=True)
 class Runs:
-    """``n`` runs in the order of their trials. Indexing by a mask selects some of them.
+    """``n`` runs in the order of their trials, without the discarded ones. Indexing by a mask selects some of them.
 
     Attributes:
         numbers: ``n``, those of the trials.
@@ -22,7 +22,8 @@ class Runs:
         points: The same as the search sees them.
         levels: ``n`` indices.
         costs: ``n``, what each took from the budget.
-        values: ``n x m`` results, in the order of `Goals.outputs`; NaN unless the run is complete and no penalty.
+        values: ``n x m`` results, in the order of `Goals.outputs`; NaN where one is missing, and for a penalty.
+        complete: ``n`` booleans. A run that is not complete may still have some results.
         pending: ``n`` booleans.
         feasible: ``n`` booleans, as `Trial.is_feasible`.
     """
@@ -33,17 +34,19 @@ class Runs:
     levels: Tensor
     costs: Tensor
     values: Tensor
+    complete: Tensor
     pending: Tensor
     feasible: Tensor
 
     @classmethod
     def from_trials(cls, trials: list[Trial], problem: Problem) -> Self:
-        outputs, penalties = problem.goals.outputs, penalised(trials, problem.goals.outputs)
+        outputs, penalties = problem.goals.outputs, penalised(trials, problem)
+        trials = [trial for trial in trials if trial.state != "discarded"]
         x = torch.tensor([trial._coordinates for trial in trials], dtype=torch.float64, device="cpu")
         x = x.reshape(-1, problem.space.width)
-        usable = [trial.state == "complete" and trial.number not in penalties for trial in trials]
+        usable = [trial.state != "pending" and trial.number not in penalties for trial in trials]
         values = [
-            [trial.values[name] if is_usable else math.nan for name in outputs]
+            [trial.values.get(name, math.nan) if is_usable else math.nan for name in outputs]
             for trial, is_usable in zip(trials, usable, strict=True)
         ]
         return cls(
@@ -53,13 +56,16 @@ class Runs:
             levels=x.new_tensor([problem.fidelities.index(trial.level) for trial in trials], dtype=torch.long),
             costs=x.new_tensor([trial.cost for trial in trials]),
             values=x.new_tensor(values).reshape(-1, len(outputs)),
+            complete=x.new_tensor(
+                [trial.state == "complete" and trial.number not in penalties for trial in trials]
+            ).bool(),
             pending=x.new_tensor([trial.state == "pending" for trial in trials], dtype=torch.bool),
             feasible=x.new_tensor([trial.is_feasible and trial.number not in penalties for trial in trials]).bool(),
         )
 
     @property
-    def complete(self) -> Tensor:
-        return self.values[:, 0].isfinite()
+    def has_results(self) -> Tensor:
+        return self.values.isfinite().any(dim=-1)
 
     @property
     def failed(self) -> Tensor:
@@ -68,6 +74,13 @@ class Runs:
     @property
     def levels_with_results(self) -> list[int]:
         return self.levels[self.complete].unique().tolist()
+
+    def includes(self, other: "Runs") -> bool:
+        """Whether all the other runs are among these, with the same inputs and results."""
+        if not torch.isin(other.numbers, self.numbers).all():
+            return False
+        own = self[torch.searchsorted(self.numbers, other.numbers)]
+        return torch.equal(own.x, other.x) and torch.allclose(own.values, other.values, 0, 0, equal_nan=True)
 
     def at(self, level: int) -> Self:
         return self[self.levels == level]

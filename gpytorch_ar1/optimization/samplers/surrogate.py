@@ -1,6 +1,7 @@
 """The model that a sampler consults, and its predictions at every level."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -9,8 +10,8 @@ from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
 from gpytorch_ar1.interface.fit import fit_ar1
-from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.model import AR1MultiFidelityGP
+from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 
 # A standard deviation below this share of an output's spread is rounding error.
@@ -117,49 +118,75 @@ def with_levels(x: Tensor, levels: Tensor | int) -> Tensor:
 
 
 class Surrogate:
-    """Keeps a fitted model in step with a study's runs. Each fit starts from the one before.
+    """Keeps fitted models in step with a study's runs. Each fit starts from the one before.
 
     Args:
         categorical: The columns of a point that are categories.
         seed: That of the fits.
-        upper_level: The specification of every level above the lowest, in place of the default.
-        options: Further arguments of the model.
+        options: The user's.
+        upper_integrate: Takes the place of ``integrate="all"`` on every level above the lowest.
+        defaults: Further arguments of the model, where the user has not set them.
     """
 
-    def __init__(self, categorical: list[int], seed: int, upper_level: LevelSpec | None = None, **options: Any) -> None:
-        self._options = {"categorical": categorical or None, "warn": False} | options
-        self._seed, self._upper_level = seed, upper_level
-        self._model: AR1MultiFidelityGP | None = None
-        self._fitted_to: Runs | None = None
+    def __init__(
+        self, categorical: list[int], seed: int, options: ModelOptions, upper_integrate: str = "all", **defaults: Any
+    ) -> None:
+        self._defaults: dict[str, Any] = {"categorical": categorical or None} | defaults
+        self._seed, self._options, self._upper_integrate = seed, options, upper_integrate
+        # The last fit of each group of outputs, with its runs and the order of its rows.
+        self._fits: dict[tuple[int, ...], tuple[AR1MultiFidelityGP, Runs, Tensor]] = {}
 
     def predictor(self, runs: Runs) -> Predictor:
         """Predicts the levels that have results, as if their other runs had returned their predicted values.
 
         That leaves nothing to learn where a run is pending or has failed, so a search looks elsewhere.
         """
-        unfinished = runs[~runs.complete & torch.isin(runs.levels, runs.levels[runs.complete])]
-        return Predictor([self.model(runs[runs.complete])]).with_pending(
-            with_levels(unfinished.points, unfinished.levels)
-        )
+        unfinished = runs[~runs.has_results & torch.isin(runs.levels, runs.levels[runs.complete])]
+        return Predictor(self.models(runs)).with_pending(with_levels(unfinished.points, unfinished.levels))
 
-    def model(self, runs: Runs) -> AR1MultiFidelityGP:
-        """A model of complete runs."""
-        old, model = self._fitted_to, self._model
-        if old is None or model is None or old.levels_with_results != runs.levels_with_results:
-            return self._fit(runs, None)
-        if not torch.isin(old.numbers, runs.numbers).all():
-            return self._fit(runs, None)
+    def models(self, runs: Runs) -> list[AR1MultiFidelityGP]:
+        """One model of all outputs, or one of each if some runs lack some. An output that no run has is 0."""
+        levels = runs.levels_with_results
+        runs = runs[runs.has_results & torch.isin(runs.levels, runs.levels[runs.complete])]
+        outputs = tuple(range(runs.values.shape[-1]))
+        groups = [(output,) for output in outputs] if runs.values.isnan().any() else [outputs]
+        values = runs.values.masked_fill(runs.values.isnan().all(dim=0), 0.0)
+        parts = {group: replace(runs, values=values[:, list(group)]) for group in groups}
+        return [self._model(group, own[own.has_results], levels) for group, own in parts.items()]
+
+    def _model(self, group: tuple[int, ...], runs: Runs, levels: list[int]) -> AR1MultiFidelityGP:
+        if group not in self._fits:
+            return self._fit(group, runs, runs.numbers, levels, None)
+        model, old, order = self._fits[group]
+        if list(model.fidelities) != levels or not runs.includes(old):
+            return self._fit(group, runs, runs.numbers, levels, None)
         new = runs[~torch.isin(runs.numbers, old.numbers)]
-        if (runs.levels.bincount() > _GROWTH_BEFORE_REFIT * old.levels.bincount()).any():
+        counts, old_counts = (own.levels.bincount(minlength=levels[-1] + 1) for own in (runs, old))
+        if (counts > _GROWTH_BEFORE_REFIT * old_counts).any():
+            is_alike = torch.equal(counts > 0, old_counts > 0) and self._inducing_points(
+                runs, levels
+            ) == self._inducing_points(old, levels)
             # A fit continues the last one only if that one's rows come first, and parallel runs end out of order.
-            return self._fit(runs[torch.searchsorted(runs.numbers, torch.cat([old.numbers, new.numbers]))], model)
+            return self._fit(group, runs, torch.cat([order, new.numbers]), levels, model if is_alike else None)
         return model.condition_on_observations(with_levels(new.points, new.levels), new.values) if len(new) else model
 
-    def _fit(self, runs: Runs, warm_start: AR1MultiFidelityGP | None) -> AR1MultiFidelityGP:
-        levels = runs.levels_with_results
-        options: dict[str, Any] = {"fidelities": levels} | self._options
-        if self._upper_level is not None:
-            options["levels"] = [LevelSpec()] + [self._upper_level] * (len(levels) - 1)
-        model = AR1MultiFidelityGP(with_levels(runs.points, runs.levels), runs.values, **options)
-        self._model, self._fitted_to = fit_ar1(model, seed=self._seed, warm_start=warm_start, progress=False), runs
-        return self._model
+    def _inducing_points(self, runs: Runs, levels: list[int]) -> list[Any]:
+        return [spec.inducing_points for spec in self._options.for_search(runs.levels, levels)["levels"]]
+
+    def _fit(
+        self,
+        group: tuple[int, ...],
+        runs: Runs,
+        order: Tensor,
+        levels: list[int],
+        warm_start: AR1MultiFidelityGP | None,
+    ) -> AR1MultiFidelityGP:
+        options = self._defaults | self._options.for_search(runs.levels, levels)
+        options["levels"] = [
+            replace(spec, integrate=self._upper_integrate) if at and spec.integrate == "all" else spec
+            for at, spec in enumerate(options["levels"])
+        ]
+        rows = runs[torch.searchsorted(runs.numbers, order)]
+        model = AR1MultiFidelityGP(with_levels(rows.points, rows.levels), rows.values, fidelities=levels, **options)
+        self._fits[group] = fit_ar1(model, seed=self._seed, warm_start=warm_start, progress=False), runs, order
+        return model

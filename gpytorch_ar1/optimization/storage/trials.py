@@ -4,15 +4,24 @@ import numbers
 import os
 import threading
 import uuid
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
 from torch import Tensor
 
+from gpytorch_ar1.data.cells import as_number
+from gpytorch_ar1.errors import warn
+from gpytorch_ar1.optimization.problems.parameters import Categorical
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.storage.journal import Journal, Record, read_journal
+from gpytorch_ar1.optimization.storage.journal import VERSION, Journal, Record, read_journal
 from gpytorch_ar1.optimization.trial import Trial
-from gpytorch_ar1.optimization.values import finite_tensor
+from gpytorch_ar1.optimization.values import Row, finite_tensor, flat_list, on_cpu_with_gradients, result_entries
+
+Changes = dict[str, Any]
+"""New values for some of a trial's attributes."""
 
 # A record's optional fields, and the trial's attributes that they hold. One at its default is left out.
 _OPTIONAL = {
@@ -28,6 +37,7 @@ class TrialStorage:
     """Keeps the trials. Every change reaches the journal first, so memory is never ahead of the disk.
 
     Attributes:
+        first_inputs: Each trial's inputs as they were asked for, by its number.
         lacks_allowed: Whether this is a view of a journal whose writer had an ``allowed``, which no file can hold.
     """
 
@@ -38,8 +48,13 @@ class TrialStorage:
     def __init__(self, problem: Problem, path: str | os.PathLike[str] | None) -> None:
         self.trials: list[Trial] = []
         self.problem = problem
+        self.first_inputs: dict[int, tuple[float, ...]] = {}
         self._study_id = uuid.uuid4().hex
         self._journal: Journal | None = None
+        # Each form that a finished trial has had, by its number: its inputs and its results.
+        self._history: dict[int, set[tuple[Any, ...]]] = defaultdict(set)
+        # Results that the journal could not take.
+        self._held: dict[Trial, Changes] = {}
         self._is_read_only = self.lacks_allowed = False
         if path is not None:
             self._journal = journal = Journal(path, {"id": self._study_id} | problem.header())
@@ -49,6 +64,8 @@ class TrialStorage:
                         f"The journal {journal.path} was started with {difference}, or pass another path as storage."
                     )
                 self._replay(journal.header, journal.records, journal.path)
+                if problem.revises(journal.header):
+                    journal.write_header({"id": self._study_id} | problem.header())
             except BaseException:
                 self.close()
                 raise
@@ -70,26 +87,35 @@ class TrialStorage:
         if self._is_read_only:
             raise ValueError("Study.read gives a read-only view. To go on, open the journal with Study(storage=...).")
 
-    def start(self, x: Tensor, level: int, cost: float, is_enqueued: bool = False) -> Trial:
-        """Record a pending run. Without a cost, it waits to start."""
+    def start(self, runs: list[tuple[Tensor, int, float]], is_enqueued: bool = False) -> list[Trial]:
+        """Record pending runs, each from its inputs, level and cost. One without a cost waits to start."""
         with self.lock:
-            trial = replace(self._new_trial(len(self.trials), x, level), cost=cost, _charge=cost)
-            trial._is_enqueued = is_enqueued
-            self._write(trial)
-            self.trials.append(trial)
-        return trial
+            trials = [
+                replace(self.new_trial(number, x, level), cost=cost, _charge=cost, _is_enqueued=is_enqueued)
+                for number, (x, level, cost) in enumerate(runs, len(self.trials))
+            ]
+            self._write(*trials)
+            self.trials.extend(trials)
+        return trials
 
     def change(self, trial: Trial, **changes: Any) -> None:
+        self.commit({trial: changes})
+
+    def commit(self, changes: dict[Trial, Changes]) -> None:
+        """Record changes of several trials at once."""
         with self.lock:
-            self._write(replace(trial, **changes))
-            vars(trial).update(changes)
+            changes = {trial: own for trial, own in changes.items() if own}
+            self._write(*(replace(trial, **own) for trial, own in changes.items()))
+            for trial, own in changes.items():
+                vars(trial).update(own)
+                self._held.pop(trial, None)
 
     def charge(self, trial: Trial, cost: float, **changes: Any) -> None:
         """Set the price of the try under way. With 0, the trial waits to start."""
         self.change(trial, cost=trial.cost - trial._charge + cost, _charge=cost, **changes)
 
-    def pending(self, trial: Any) -> Trial:
-        """The study's own pending trial, from its number or from a copy, such as one that a worker sent back."""
+    def own(self, trial: Any) -> Trial:
+        """The study's own trial, from its number or from a copy, such as one that a worker sent back."""
         if isinstance(trial, numbers.Integral) and not isinstance(trial, bool):
             if not 0 <= int(trial) < len(self.trials):
                 raise ValueError(
@@ -102,62 +128,114 @@ class TrialStorage:
                 "For a run of your own, use add(x, level, y)."
             )
         own = self.trials[trial.number] if trial.number < len(self.trials) else None
-        if own is None or self._identity(own) != self._identity(trial):
+        if own is None or (own._study_id, own.level) != (trial._study_id, trial.level):
             raise ValueError(f"Trial {trial.number} belongs to another study. Use add(x, level, y) for its result.")
-        if own.state != "pending":
-            raise ValueError(f"Trial {own.number} was already told (it is {own.state}). Tell each trial once.")
         return own
 
-    def finish(self, trial: Any, result: Any, error: str | None = None) -> Trial:
+    @on_cpu_with_gradients()
+    def finish(self, trial: Any, result: Any, error: str | None = None, params: Any = None) -> Trial:
         """Record the result of a pending run. One that is refused leaves it pending, with the numbers that it held."""
-        space, goals, fidelities = self.problem.space, self.problem.goals, self.problem.fidelities
         with self.lock:
-            own = self.pending(trial)
+            if (own := self.own(trial)).state != "pending":
+                raise ValueError(f"Trial {own.number} was already told (it is {own.state}). To correct it, call amend.")
             try:
-                values = goals.read(result)
+                changes = self.finishing(own, result, error, params)
             except ValueError as refusal:
-                self.change(own, values=own.values | goals.salvage(result), error=str(refusal), _unanswered=0)
+                kept = own.values | self.problem.goals.salvage(result)
+                self._commit_result(own, {"values": kept, "error": str(refusal), "_unanswered": 0})
                 raise ValueError(
                     f"{refusal} Trial {own.number} stays pending, and keeps the numbers in its values: "
                     f"mend the result and call tell({own.number}, result)."
                 ) from None
-            level = fidelities.index(own.level)
-            expected = own._charge or fidelities.expected_costs(self.trials)[level]
-            price = values.get("cost", fidelities.unmeasured_cost(level, expected))
-            outcome = self._outcome(own, values, error) | {"_charge": 0.0, "_unanswered": 0}
-            outcome["cost"] = own.cost - own._charge + price
-            # The user's simulator may have overwritten them.
-            self.change(own, **outcome, x=space.as_array(own._coordinates), params=space.as_params(own._coordinates))
+            self._commit_result(own, changes)
         if isinstance(trial, Trial):
-            vars(trial).update(outcome)
+            vars(trial).update(changes)
+        self._point_out_other_inputs([own])
         return own
 
-    def add(self, runs: list[tuple[Tensor, int, dict[str, float]]]) -> None:
-        """Record finished runs at no cost, except those that are recorded already."""
+    def finishing(self, trial: Trial, result: Any, error: str | None = None, params: Any = None) -> Changes:
+        """The changes that a result makes to a pending trial."""
+        space, fidelities = self.problem.space, self.problem.fidelities
+        # The user's simulator may have overwritten x and params.
+        place: Changes = {"x": space.as_array(trial._coordinates), "params": space.as_params(trial._coordinates)}
+        place |= self.moving(trial, params)
+        outcome, level = self._outcome(replace(trial, **place), result, error), fidelities.index(trial.level)
+        expected = trial._charge or fidelities.expected_costs(self.trials)[level]
+        price = outcome["values"].get("cost", fidelities.unmeasured_cost(level, expected))
+        return place | outcome | {"cost": trial.cost - trial._charge + price, "_charge": 0.0, "_unanswered": 0}
 
-        def key(trial: Trial) -> tuple[Any, ...]:
-            return *self._identity(trial), *map(trial.values.get, self.problem.goals.outputs)
+    def amending(self, trial: Trial, result: Any, params: Any) -> Changes:
+        """The changes that correct a finished trial. The entries that ``result`` does not name stay as they are."""
+        goals, place = self.problem.goals, self.moving(trial, params)
+        entries = result_entries(result)
+        if result is not None and (entries is None or isinstance(entries, Row)):
+            corrected = goals.read(result)
+            entries = dict.fromkeys(goals.outputs) | goals.attrs_of(result) | corrected
+        merged = dict.fromkeys(goals.outputs) | trial.values | trial.attrs | (entries or {})
+        outcome = self._outcome(replace(trial, **place), merged, None if entries else trial.error)
+        if entries and not {*entries} & {*goals.outputs}:
+            outcome["error"] = trial.error
+        if trial.cost and "cost" in outcome["values"]:  # An added run stays free.
+            outcome["cost"] = (
+                trial.cost - trial.values.get("cost", trial.cost / (trial._retries + 1)) + outcome["values"]["cost"]
+            )
+        return place | outcome | {"_deserves_rerun": False}
 
+    def moving(self, trial: Trial, params: Any) -> Changes:
+        """The changes that put a trial at the inputs that were really run."""
+        if params is None:
+            return {}
+        x = self.problem.space.changed(trial._coordinates, params)
+        moved = self.new_trial(trial.number, x, self.problem.fidelities.index(trial.level))
+        return {name: getattr(moved, name) for name in ("x", "params", "index", "_coordinates", "_is_allowed")}
+
+    def discarding(self) -> Changes:
+        return {"state": "discarded", "value": None, "is_feasible": False, "_charge": 0.0, "_deserves_rerun": False}
+
+    def was_replaced(self, trial: Trial, changes: Changes, is_same: Callable[[Any, Any], bool]) -> bool:
+        """Whether the changes would bring back a form of the trial that has since been corrected."""
+        form = self._form(replace(trial, **changes))
+        earlier = self._history[trial.number] - {self._form(trial)}
+        return any(
+            all((a is None) == (b is None) and is_same(a, b) for a, b in zip(form, old, strict=True)) for old in earlier
+        )
+
+    def save_held_results(self) -> None:
+        """Record the results that the journal could not take when their runs ended."""
+        if self._held:
+            self.commit(dict(self._held))
+
+    def add(self, runs: list[tuple[Tensor, int, Any]]) -> None:
+        """Record finished runs at no cost. A recorded trial, also as it was before a correction, stands for one."""
         with self.lock:
-            known = {key(trial) for trial in self.trials if trial.state != "pending"}
+            recorded = defaultdict(set)
+            for number, forms in self._history.items():
+                for form in forms:
+                    recorded[form].add(number)
             added: list[Trial] = []
-            for x, level, values in runs:
-                trial = self._new_trial(len(self.trials) + len(added), x, level)
-                # In a study's own table, 0 marks a run that was added there too. It says nothing of the level's cost.
-                if values.get("cost") == 0:
-                    del values["cost"]
-                if key(trial := replace(trial, **self._outcome(trial, values))) not in known:
-                    known.add(key(trial))
+            matched: set[int] = set()
+            for x, level, result in runs:
+                trial = self.new_trial(len(self.trials) + len(added), x, level)
+                trial = replace(trial, **self._outcome(trial, result))
+                if trial.values.get("cost") == 0:  # That says nothing of the level's cost.
+                    del trial.values["cost"]
+                if twins := recorded[self._form(trial)] - matched:
+                    matched.add(min(twins))
+                else:
                     added.append(trial)
             self._write(*added)
             self.trials.extend(added)
+        self._point_out_other_inputs(added)
 
     def close(self) -> None:
         if self._journal is not None:
             with self.lock:
+                with suppress(OSError, ValueError):  # The first failure was reported, with the result.
+                    self.save_held_results()
                 self._journal.close()
 
-    def _new_trial(self, number: int, x: Tensor, level: int) -> Trial:
+    def new_trial(self, number: int, x: Tensor, level: int) -> Trial:
+        """A pending trial that is not yet recorded."""
         space = self.problem.space
         x, index = space.locate(x)
         coordinates = tuple(x.tolist())
@@ -170,40 +248,94 @@ class TrialStorage:
             params=space.as_params(coordinates),
             _coordinates=coordinates,
             _study_id=self._study_id,
-            _is_allowed=space.allows(coordinates),
+            _is_allowed=space.contains(coordinates) and space.allows(coordinates),
         )
 
-    def _outcome(self, trial: Trial, values: dict[str, float], error: str | None = None) -> dict[str, Any]:
-        """The attributes of a trial that has returned ``values``."""
-        goals = self.problem.goals
-        is_complete = all(name in values for name in goals.outputs)
+    def _commit_result(self, trial: Trial, changes: Changes) -> None:
+        try:
+            self.change(trial, **changes)
+        except OSError as error:
+            trial.values, self._held[trial] = changes["values"], changes
+            message = (
+                f"{error.strerror or error} Trial {trial.number} returned {trial.values}. It stays pending and keeps "
+                f"that in its values. Once the file can be written, call optimize or tell({trial.number}, result)."
+            )
+            raise OSError(*filter(None, [error.errno]), message) from error
+
+    def _outcome(self, trial: Trial, result: Any, error: str | None = None) -> Changes:
+        """The attributes of a trial that has returned ``result``."""
+        goals, is_cheap = self.problem.goals, trial.level != self.problem.fidelities.labels[-1]
+        entries = result_entries(result) or {}
+        if "cost" in trial.params and flat_list(entries.get("cost", [])) == [trial.params["cost"]]:
+            result = type(entries)(
+                {name: entry for name, entry in entries.items() if name != "cost"}
+            )  # It is an input.
+        values = goals.read(result, is_cheap)
+        is_complete = (any if is_cheap else all)(name in values for name in goals.outputs)
+        state = "complete" if is_complete else "failed"
+        return self._standing(trial, values, state) | {"error": error, "_attrs": goals.attrs_of(result)}
+
+    def _standing(self, trial: Trial, values: dict[str, float], state: str) -> Changes:
+        goals, is_complete = self.problem.goals, state == "complete"
         return {
+            "state": state,
             "values": values,
-            "value": values[goals.outputs[0]] if is_complete and len(goals.objectives) == 1 else None,
+            "value": values.get(goals.outputs[0]) if is_complete and len(goals.objectives) == 1 else None,
             "is_feasible": is_complete and trial._is_allowed and goals.are_met(values),
-            "error": error,
-            "state": "complete" if is_complete else "failed",
         }
 
-    def _identity(self, trial: Trial) -> tuple[Any, ...]:
-        return trial._study_id, trial._coordinates, trial.level
+    def _point_out_other_inputs(self, trials: list[Trial]) -> None:
+        """Warn of a result that gives a parameter another value than its trial has."""
+        space = self.problem.space
+        for trial in trials:
+            for (name, kind), number in zip(space.parameters.items(), trial._coordinates, strict=True):
+                if trial.attrs.get(name) is not None:
+                    with suppress(ValueError):
+                        entry = trial.attrs[name] if isinstance(kind, Categorical) else as_number(trial.attrs[name])
+                        if kind.is_same(kind.number_of(entry, name), number):
+                            continue
+                    warn(
+                        f"The result of trial {trial.number} has {name} = {trial.attrs[name]!r}, but the trial stays "
+                        f"at {trial.params[name]!r}. If that is what was run, call amend({trial.number}, "
+                        f"params={{{name!r}: {trial.attrs[name]!r}}}); if not, give the entry another name."
+                    )
+                    return
+
+    def _form(self, trial: Trial) -> tuple[Any, ...]:
+        return trial.level, *trial._coordinates, *map(trial.values.get, self.problem.goals.outputs)
 
     def _write(self, *trials: Trial) -> None:
         self.check_writable()
-        if self._journal is not None:
-            self._journal.append(*map(self._as_record, trials))
+        if (journal := self._journal) is not None and trials:
+            if journal.header["version"] < VERSION and any(map(self._needs_version_2, trials)):
+                journal.write_header(journal.header)
+            journal.append(*map(self._as_record, trials))
+        self._remember(*trials)
+
+    def _remember(self, *trials: Trial) -> None:
+        for trial in trials:
+            self.first_inputs.setdefault(trial.number, trial._coordinates)
+            if trial.state != "pending":
+                self._history[trial.number].add(self._form(trial))
+
+    def _needs_version_2(self, trial: Trial) -> bool:
+        is_partial = trial.state == "complete" and any(name not in trial.values for name in self.problem.goals.outputs)
+        return is_partial or trial.state == "discarded" or not self.problem.space.contains(trial._coordinates)
 
     def _as_record(self, trial: Trial) -> Record:
         record = {"number": trial.number, "x": trial._coordinates, "level": self.problem.fidelities.index(trial.level)}
         record |= {name: getattr(trial, name) for name in ("cost", "index", "state", "value", "error")}
         if self.problem.space.is_named:
             record["params"] = self.problem.space.as_params(trial._coordinates)
-        if list(trial.values.values()) != ([] if trial.value is None else [trial.value]):
+        if trial.values and (trial.value is None or len(trial.values) > 1 or len(self.problem.goals.outputs) > 1):
             record["values"] = trial.values
+        if trial.attrs:
+            record["attrs"] = trial.attrs
         if trial.state == "pending" and trial._charge != trial.cost:
             record["charge"] = trial._charge
         if self.problem.space.is_restricted:
-            record["allowed"] = trial._is_allowed
+            # A run outside the bounds may lie within wider ones later.
+            record["allowed"] = trial._is_allowed or not self.problem.space.contains(trial._coordinates)
         changed = {key: name for key, name in _OPTIONAL.items() if getattr(trial, name) != getattr(Trial, name)}
         return record | {key: getattr(trial, name) for key, name in changed.items()}
 
@@ -219,21 +351,34 @@ class TrialStorage:
                 ) from error
             # A trial's later line replaces its earlier one.
             self.trials[trial.number : trial.number + 1] = [trial]
+            self._remember(trial)
 
     def _from_record(self, record: Record) -> Trial:
         if record["number"] not in range(len(self.trials) + 1):
             raise ValueError(f"Trial {len(self.trials)} is missing before it.")
         goals, level = self.problem.goals, self.problem.fidelities.index(record["level"])
-        trial = self._new_trial(int(record["number"]), finite_tensor(record["x"], "x"), level)
+        x = finite_tensor(record["x"], "x")
+        for column, (name, kind) in enumerate(self.problem.space.parameters.items()):
+            if isinstance(kind, Categorical) and record.get("index") is None:  # Later choices may have moved it.
+                x[column] = kind.number_of(record["params"][name], name)
+        trial = self.new_trial(int(record["number"]), x, level)
+        trial._attrs = dict(record.get("attrs", {}))
         trial.cost, trial.index = float(record["cost"]), record.get("index", trial.index)
         for key, name in _OPTIONAL.items():
             if key in record:
                 setattr(trial, name, type(getattr(Trial, name))(record[key]))
         if self._is_read_only:  # A writer has its own `allowed`, which may have changed.
-            trial._is_allowed = bool(record.get("allowed", True))
+            trial._is_allowed &= bool(record.get("allowed", True))
         if record["state"] == "pending":
             trial.values, trial.error = goals.salvage(record.get("values")), record.get("error")
             trial._charge = float(record.get("charge", trial.cost))
             return trial
-        read = goals.read if record["state"] == "complete" else goals.salvage
-        return replace(trial, **self._outcome(trial, read(record.get("values", record["value"])), record["error"]))
+        state, result = record["state"], record.get("values", record["value"])
+        if state not in ("complete", "failed", "discarded"):
+            raise ValueError(f"{state!r} is no state.")
+        values = (
+            goals.read(result, level < self.problem.fidelities.target) if state == "complete" else goals.salvage(result)
+        )
+        if state == "complete" and not values:
+            state = "failed"
+        return replace(trial, error=record["error"], **self._standing(trial, values, state))
