@@ -442,7 +442,7 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
                 list of categories. By default an input is uniform over its range, or its categories, in the data.
             num_paths: The sample paths on which the indices are estimated.
             num_points: The most points of integration, rounded up to a power of two. Each costs ``d + 2`` values per
-                path. As few as an eighth are used, if more would hardly narrow the intervals.
+                path. As few as a sixteenth are used, if more would hardly narrow the intervals.
             seed: Decides the paths and the points.
         """
         self._refuse_batch("sobol")

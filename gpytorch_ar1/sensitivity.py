@@ -118,7 +118,7 @@ def estimate_indices(
         return _sums(paths, count, distribution, origin, design, inputs).sub_(mean_sums(design, inputs))
 
     of_mean = _Integral(mean_sums, len(distribution), most, np.random.default_rng([seed, 0]))
-    difference = _Integral(difference_sums, len(distribution), max(most // 16, 4), np.random.default_rng([seed, 1]))
+    difference = _Integral(difference_sums, len(distribution), max(most // 32, 4), np.random.default_rng([seed, 1]))
 
     def error_of_mean() -> Tensor:
         return indices_of(of_mean.by_design).var(1).mean((0, 2)) / _NUM_DESIGNS
@@ -130,10 +130,11 @@ def estimate_indices(
         rough, draws = draws, indices_of(of_mean.pooled + difference.pooled)
         # The change on doubling the points is about the error that is left.
         scatter, error = draws.var(1).mean((0, 2)), rough.sub_(draws).square_().mean((0, 1, 3))
-        difference.continue_with(error > scatter / 3 + error_of_mean() / _MORE_POINTS_FOR_MEAN + scatter.max() / 1000)
+        difference.continue_with(error > scatter / 3 + error_of_mean() / _MORE_POINTS_FOR_MEAN + scatter.max() / 100)
     while of_mean.size < _MORE_POINTS_FOR_MEAN * most:
-        error = error_of_mean()
-        of_mean.continue_with(error > scatter / 50 + error.max() / 1000)
+        # The last term is about half the error that the worst input will still have in the end.
+        error, share = error_of_mean(), of_mean.size / (_MORE_POINTS_FOR_MEAN * most)
+        of_mean.continue_with(error > scatter / 25 + error.max() * (share / 2) ** 2)
         if not of_mean.inputs:
             break
         of_mean.double()
