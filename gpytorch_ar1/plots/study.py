@@ -121,7 +121,7 @@ def _finish(ax: "Axes", x_label: str, y_label: str) -> "Axes":
         [""] * len(handles),
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=3,
+        ncols=3 if len(handles) <= 3 else 2,
         fontsize="small",
         frameon=False,
         borderaxespad=0.2,
