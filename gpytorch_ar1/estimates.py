@@ -42,7 +42,8 @@ class LevelEstimate:
         lengthscale: That candidate's, one per input, at the middle of its range; ``inf`` for an input that the level
             ignores. None for a user's kernel, unless it is made of GPyTorch's own and has a single length-scale.
         variance: σ².
-        noise: The noise variance: 0.0 on a deterministic level, and the level's mean where it was given per row.
+        noise: The noise variance: 0.0 on a deterministic level, the level's mean where it was given per row, and that
+            of the coarsest run where it falls with a continuous fidelity.
         scale: γ, so that ``ρ(x) = g(x)ᵀγ``. Empty on level 0. Under a curved link or a power, the mean
             slope in the level below at the level's rows.
         trend: β. A linear basis is ``(1, x_1, …, x_d)``; a quadratic one goes on with ``x_i x_j`` for ``i ≤ j``.
@@ -53,6 +54,7 @@ class LevelEstimate:
         jitter: The mean variance that was added to the level's rows for numerical reasons.
         link: The weight of each structure, by name, heaviest first. Empty on level 0.
         output_power: The power in which the output is modelled: 1, 0.5, or 0 for the logarithm.
+        order: The order of convergence of each continuous fidelity that varies on the level, by its name.
     """
 
     output: str
@@ -74,6 +76,8 @@ class LevelEstimate:
     link: dict[str, float] = field(default_factory=dict)
     output_power: float = 1.0
     _logarithms: tuple[str, ...] = field(default=(), repr=False)
+    order: dict[str, float] = field(default_factory=dict)
+    _order_deviations: tuple[float, ...] = field(default=(), repr=False)
 
     def coefficient_interval(self, probability: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends of the credible interval of each of ``(γ, β)``, with σ² integrated out unless it was given."""
@@ -128,6 +132,9 @@ class LevelEstimate:
         columns = (torch.cat([self.scale, self.trend]), *self.coefficient_interval())
         rows = [*zip(terms, *(column.tolist() for column in columns), strict=True)]
         rows.append(("variance", self.variance, *self.variance_interval()))
+        for (name, order), deviation in zip(self.order.items(), self._order_deviations, strict=True):
+            reach = math.exp(1.96 * deviation) if deviation else math.nan
+            rows.append((f"order {name}", order, order / reach, order * reach))
         plain = dict(
             zip((f"{part} trend variance" for part in POLYNOMIALS), self.trend_variances.tolist(), strict=False)
         )
@@ -190,7 +197,7 @@ def _estimate(hierarchy: Hierarchy, level: Level, names: Names, output: int) -> 
         scale = slopes.mean()[None]
         root[0] *= deviations.mean() / root[0].norm().clamp_min(1e-300)
     unit = float(power.invert(rows.y if len(rows) else prior.offset)[1].square().mean())
-    noise = unit * float(prior.noise.variance)
+    noise = unit * float(prior.noise.variances.sum())
     if not power.is_identity and len(rows) and not estimates_noise(level.spec, rows):
         noise = float((rows.noise * power.invert(rows.y)[1].square()).mean())
     shape, rate = posterior.variance_posterior()
@@ -202,7 +209,7 @@ def _estimate(hierarchy: Hierarchy, level: Level, names: Names, output: int) -> 
         level=names.levels[level.index],
         num_rows=len(rows),
         kernel=stationary.names[kernel.main] if isinstance(stationary, Stationary) else type(stationary).__name__,
-        lengthscale=_lengthscale(level, kernel, hierarchy.box.width),
+        lengthscale=_lengthscale(level, kernel, hierarchy.box.width[: level.space.width]),
         variance=unit * float(kernel.variance),
         noise=noise,
         scale=scale,
@@ -219,6 +226,8 @@ def _estimate(hierarchy: Hierarchy, level: Level, names: Names, output: int) -> 
         _logarithms=tuple(
             name for name, ratio in zip(names.inputs, level.scaling.read().log_ratio, strict=False) if ratio
         ),
+        order={names.dials[dial]: order for dial, order in level.read().orders().items()},
+        _order_deviations=() if posterior.order_deviations is None else tuple(posterior.order_deviations.tolist()),
     )
 
 

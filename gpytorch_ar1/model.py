@@ -39,7 +39,7 @@ from gpytorch_ar1.inference.moments import Queries
 from gpytorch_ar1.interface import saving, storage
 from gpytorch_ar1.interface.fit import fit_as_asked
 from gpytorch_ar1.interface.new_rows import checked_rows, read_added_rows, read_replacement
-from gpytorch_ar1.interface.options import ModelOptions, level_column
+from gpytorch_ar1.interface.options import ModelOptions, fidelity_columns, named_fidelities
 from gpytorch_ar1.interface.paths import SamplePaths, draw_matheron_paths
 from gpytorch_ar1.interface.preprocessing import TRANSFORM_NAMES, Preprocessor, stand_in
 from gpytorch_ar1.interface.priors import prior_distribution, prior_moments
@@ -82,7 +82,8 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         levels: One `LevelSpec` for all levels, or one per level.
         input_transform: Not needed, as the model scales by itself. It never affects the level column.
         outcome_transform: Not needed either; a nonlinear one such as ``Log`` is applied.
-        data_fidelities: ``[fidelity_feature]``, as ``SingleTaskMultiFidelityGP`` spells it.
+        data_fidelities: ``[fidelity_feature]``, as ``SingleTaskMultiFidelityGP`` spells it. A column that takes many
+            values in [0, 1] is a continuous fidelity with a target of 1.
         output_power: The power in which an output of one sign is modelled: 1, 0.5, 0 for the logarithm, or ``"auto"``
             (by evidence). Results stay in the output's own units.
         categorical: The columns of ``train_X`` that hold categories, by index or by name. A tensor has whole numbers
@@ -91,6 +92,9 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
             components are modelled in place of the outputs, which are then correlated.
         max_exact_rows: A level with more rows than this and no inducing points is refused.
         warn: Whether the model gives advice, as `AR1Warning`.
+        target_fidelities: The columns that hold a continuous fidelity, by index or by name, each with the value at
+            which it is exact: ``{"mesh size": 0}``, or ``{"cells": math.inf}``. If ``fidelity_feature`` is None or
+            names one of them, the model has one level.
         **botorch_options: ``iteration_fidelity`` names the level column too. The other keywords of
             ``SingleTaskMultiFidelityGP`` are refused with what to write in their place.
 
@@ -107,7 +111,7 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         train_X: Any,
         train_Y: Any,
         train_Yvar: Any = None,
-        fidelity_feature: int | str = -1,
+        fidelity_feature: int | str | None = -1,
         fidelities: Sequence[float | str] | None = None,
         levels: LevelSpec | Sequence[LevelSpec] | None = None,
         input_transform: InputTransform | None = None,
@@ -119,10 +123,14 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         components: str | int | None = None,
         max_exact_rows: int = 15_000,
         warn: bool = True,
+        target_fidelities: Mapping[int | str, float] | None = None,
         **botorch_options: Any,
     ) -> None:
-        advisor, column = Advisor(bool(warn)), level_column(fidelity_feature, data_fidelities, botorch_options)
-        dataset = Dataset.read(train_X, train_Y, train_Yvar, column, fidelities, categorical, advisor.note)
+        advisor, named = Advisor(bool(warn)), named_fidelities(data_fidelities, botorch_options)
+        column, targets = fidelity_columns(
+            train_X, fidelity_feature, named, fidelities, target_fidelities, advisor.note
+        )
+        dataset = Dataset.read(train_X, train_Y, train_Yvar, column, fidelities, targets, categorical, advisor.note)
         options = ModelOptions.read(levels, len(dataset.schema.column.values), output_power, components, max_exact_rows)
         preprocessor = Preprocessor.read(dataset, input_transform, outcome_transform)
         if preprocessor.outcome_transform is not None:
@@ -134,6 +142,7 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
             dataset = dataset.with_rows(dataset.X, Y, Yvar, dataset.labels)
         self._assemble(dataset, options, preprocessor, advisor)
         advisor.review_design(self.hierarchies[0], self.names.levels)
+        advisor.review_dials(self.hierarchies[0], self.names)
 
     def _assemble(self, dataset: Dataset, options: ModelOptions, preprocessor: Preprocessor, advisor: Advisor) -> None:
         super().__init__()
@@ -160,9 +169,16 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         levels. Named columns are matched by name. Levels that share one table of inputs leave the outputs blank where
         they were not run. ``options`` go to the constructor, and ``train_Yvar`` may be one table per level too.
         """
-        form = from_level_tables(
-            Xs, Ys, *(options.pop(name, None) for name in ("train_Yvar", "fidelities", "categorical"))
+        noise, fidelities, categorical = (
+            options.pop(name, None) for name in ("train_Yvar", "fidelities", "categorical")
         )
+        form = from_level_tables(
+            Xs, Ys, noise, fidelities, categorical, bool(targets := options.get("target_fidelities"))
+        )
+        if isinstance(targets, Mapping):
+            # The level column will follow the tables' own, from whose end a negative index counts.
+            is_from_end = {key: isinstance(key, int) and key < 0 for key in targets}
+            options["target_fidelities"] = {key - 1 if is_from_end[key] else key: at for key, at in targets.items()}
         return cls._of_long_form(form, levels, options)
 
     @classmethod
@@ -183,30 +199,27 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
             inputs: The input columns. `predict` then takes frames, and matches them by these names.
             outputs: The output columns. If each level has its own, with blanks where it was not run, a dict from the
                 levels to those, cheapest first: ``{"coarse": "drag_coarse", "fine": "drag_fine"}``.
-            level: The column that names each run's level, unless ``outputs`` is a dict.
+            level: The column that names each run's level, unless ``outputs`` is a dict. With
+                ``target_fidelities=`` there may be none.
             fidelities: Its values, cheapest first. Names such as ``["coarse", "fine"]`` match whatever their case or
                 surrounding spaces; in a tensor they are 0, 1, …. Numbers may be left out, and then ascend.
             levels: As in the constructor, which also gets the ``options``. ``train_Yvar`` may name columns, as
                 ``outputs`` does, and ``categorical`` those of the ``inputs`` that hold categories.
         """
-        form = from_one_frame(
-            frame,
-            inputs,
-            outputs,
-            level,
-            fidelities,
-            options.pop("train_Yvar", None),
-            options.pop("categorical", None),
-            Advisor(bool(options.get("warn", True))).note,
-        )
+        noise, categorical = (options.pop(name, None) for name in ("train_Yvar", "categorical"))
+        dials, advisor = list(options.get("target_fidelities") or ()), Advisor(bool(options.get("warn", True)))
+        form = from_one_frame(frame, inputs, outputs, level, fidelities, noise, categorical, dials, advisor.note)
         return cls._of_long_form(form, levels, options)
 
     @classmethod
     def _of_long_form(cls, form: LongForm, levels: Any, options: dict[str, Any]) -> Self:
-        iteration = {"iteration_fidelity": options.get("iteration_fidelity")}
-        column = level_column(options.get("fidelity_feature", -1), options.get("data_fidelities"), iteration)
-        if column not in (-1, form.num_inputs, *([form.X.names[-1]] if isinstance(form.X, Frame) else [])):
-            raise ValueError(f"The level column comes last here, and is not {column!r}. Leave out that argument.")
+        named = named_fidelities(
+            options.get("data_fidelities"), {"iteration_fidelity": options.get("iteration_fidelity")}
+        )
+        for column in (options.get("fidelity_feature", -1), *named):
+            if column not in (-1, form.num_inputs, *([form.X.names[-1]] if isinstance(form.X, Frame) else [])):
+                raise ValueError(f"The level column comes last here, and is not {column!r}. Leave out that argument.")
+        options = options | ({} if form.has_level else {"fidelity_feature": None})
         options = options | ({"categorical": form.categorical} if form.categorical else {})
         return cls(form.X, form.Y, form.Yvar, fidelities=form.fidelities, levels=levels, **options)
 
@@ -276,9 +289,14 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         return list(self.dataset.schema.column.values)
 
     @property
-    def fidelity_feature(self) -> int:
-        """The index of the level column in ``X``."""
+    def fidelity_feature(self) -> int | None:
+        """The index of the level column in ``X``. A model with continuous fidelities may have none."""
         return self.dataset.schema.column.index
+
+    @property
+    def target_fidelities(self) -> dict[int, float]:
+        """The target of each continuous fidelity, by its column in ``X``."""
+        return {dial.index: dial.target for dial in self.dataset.schema.column.dials}
 
     @property
     def hierarchies(self) -> list[Hierarchy]:
@@ -288,17 +306,25 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
 
     # Predictions and checks.
 
-    def predict(self, x: Any, level: int | str = -1, *, observation_noise: bool = False) -> Prediction:
+    def predict(
+        self,
+        x: Any,
+        level: int | str = -1,
+        *,
+        observation_noise: bool = False,
+        fidelity: Mapping[int | str, Any] | None = None,
+    ) -> Prediction:
         """The mean and standard deviation at each point, in bounded memory however many there are.
 
         Args:
-            x: ``n x d``, without the level column; or a frame, series or dict with the inputs' names.
+            x: ``n x d``, without the level and fidelity columns; or a frame, series or dict with the inputs' names.
             level: The level's index or name. By default the target.
             observation_noise: Whether to predict a noisy run rather than the underlying function.
+            fidelity: The values of continuous fidelities, by column: one, or one per point. By default they are
+                those in a frame that has them, and else the targets.
         """
-        x, index, labels = self.dataset.read_points(x, level, self.advisor.note)
-        X, wanted = self.dataset.schema.column.insert(x.double(), index), range(self.num_outputs)
-        queries = replace(self._queries(X, is_training_data=True), dtype=x.dtype)
+        X, dtype, _, labels = self.dataset.read_points(x, level, fidelity, self.advisor.note)
+        queries, wanted = replace(self._queries(X, is_training_data=True), dtype=dtype), range(self.num_outputs)
         added = self.preprocessor.read_added_noise(observation_noise, wanted, self.dataset, self.advisor.note)
         prediction = predict_pointwise(
             self.outputs.moments(self._posteriors(), queries, wanted, added, True), len(wanted)
@@ -346,11 +372,11 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         """
         self._refuse_batch("predict_scale")
         self.outputs.require_independent("predict_scale", "Each component has its own ρ: see estimates().")
-        x, index, labels = self.dataset.read_points(x, level, self.advisor.note)
+        X, dtype, index, labels = self.dataset.read_points(x, level, None, self.advisor.note)
         if not index:
             raise ValueError("The cheapest level has no level below it, and so no ρ. Ask for a higher one.")
-        inputs = self.preprocessor.inputs(self.dataset.schema.column.insert(x.double(), index))
-        return predict_scale(self._posteriors(), inputs, index, x.dtype).named(self.names.outputs, labels)
+        inputs = self.preprocessor.inputs(X)
+        return predict_scale(self._posteriors(), inputs, index, dtype).named(self.names.outputs, labels)
 
     def estimates(self) -> Estimates:
         """One `LevelEstimate` per level, in the data's units; with several outputs, output after output.

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from gpytorch_ar1.data.categories import Categories, with_whole_codes
 from gpytorch_ar1.data.cells import as_number
+from gpytorch_ar1.data.dials import Dial, blanks_at_target, numbers_with_dials, read_targets
+from gpytorch_ar1.data.fidelity_columns import FidelityColumns
 from gpytorch_ar1.data.frames import Frame, as_frame, check_aligned
-from gpytorch_ar1.data.level_column import LevelColumn
 from gpytorch_ar1.data.names import Names, index_of, numbered, plain_key
 from gpytorch_ar1.data.schema import Advise, Schema, output_numbers, with_level_indices
 from gpytorch_ar1.data.tables import read_training_tensors, read_variances
+from gpytorch_ar1.data.tensors import as_float_tensor
 from gpytorch_ar1.errors import listed, name_rows, rows_labelled
 
 _MANY_CATEGORIES = 20
@@ -49,8 +51,14 @@ class Dataset:
         if self.X.ndim > 2:
             raise ValueError(f"{what} is for a model of one training set, not a batch. Build a model of that one.")
 
-    def read_points(self, x: Any, level: int | str, advise: Advise) -> tuple[Tensor, int, Any]:
-        """Checked points without a level column, the index of their ``level``, and their labels if they have any."""
+    def read_points(
+        self, x: Any, level: int | str, fidelity: Any, advise: Advise
+    ) -> tuple[Tensor, torch.dtype, int, Any]:
+        """Read the arguments of ``predict``.
+
+        Returns:
+            The points with all columns in float64, their own dtype, their level's index, and any labels of theirs.
+        """
         schema, frame = self.schema, as_frame(x, self.schema.names.inputs)
         index = schema.level_index(level, advise)
         points = schema.read_inputs(x if frame is None else frame, self.X.device, advise)
@@ -61,7 +69,8 @@ class Dataset:
                 f"another in {name_rows(others)}. Choose the level with level=, or let posterior(frame) follow the "
                 "column.",
             )
-        return points, index, frame.labels if frame is not None and frame.has_index else None
+        X = schema.column.insert(points.double(), index, schema.read_dials(frame, fidelity, points))
+        return X, points.dtype, index, frame.labels if frame is not None and frame.has_index else None
 
     def with_rows(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, labels: np.ndarray | None = None) -> "Dataset":
         """Other rows with the same columns."""
@@ -92,38 +101,51 @@ class Dataset:
 
     @classmethod
     def read(
-        cls, X: Any, Y: Any, Yvar: Any, level: Any, fidelities: Any, categorical: Any, advise: Advise
+        cls, X: Any, Y: Any, Yvar: Any, level: Any, fidelities: Any, targets: Any, categorical: Any, advise: Advise
     ) -> "Dataset":
-        """Check the constructor's tables. ``level`` and ``categorical`` name columns of ``X``, by index or by name."""
+        """Check the constructor's tables. ``level``, ``targets`` and ``categorical`` name columns of ``X``."""
         inputs, outputs = as_frame(X), as_frame(Y)
         check_aligned(inputs, outputs, as_frame(Yvar))
         labels, words, categories = None if inputs is None else inputs.labels, _words(fidelities), {}
+        X = X if inputs is not None else as_float_tensor(X, "train_X")
+        columns = inputs.names if inputs is not None else numbered("x", X.shape[-1] if X.ndim else 0)
+        dials = read_targets(targets, columns)
+        if level is None and not dials:
+            raise ValueError("fidelity_feature=None is for a model with target_fidelities=. Name the level column.")
+        if level is not None and (inputs is not None or dials):
+            level = index_of(level, columns, "fidelity_feature")
+        level = None if level in dials else level
         if inputs is not None:
-            level = index_of(level, inputs.names, "fidelity_feature")
-            if words is not None:
+            if words is not None and level is not None:
                 inputs = with_level_indices(inputs, level, words)
-            elif fidelities is None:
+            elif fidelities is None and level is not None:
                 _refuse_words(inputs, level)
-            for place in _categorical_places(categorical, inputs.names, level):
+            for place in _categorical_places(categorical, columns, [level, *dials]):
                 categories[place] = Categories.of_column(inputs, place)
                 if alike := categories[place].differing_in_case():
                     advise(f"{listed(alike)} count as different categories. If they are the same, spell them alike.")
                 inputs = inputs.with_codes(place, categories[place].encode(inputs, place))
-            X = inputs.numbers()
-            if unlisted := [inputs.names[at] for at in inputs.declared if at != level and at not in categories]:
+            X = numbers_with_dials(inputs, list(dials))
+            if unlisted := [inputs.names[at] for at in inputs.declared if at not in (level, *dials, *categories)]:
                 advise(
                     f"The columns {listed(unlisted)} have a categorical dtype, but are read as numbers. List them in "
                     "categorical=, or give them a numeric dtype."
                 )
         with rows_labelled(labels):
-            X, Y = read_training_tensors(X, Y if outputs is None else output_numbers(outputs))
-            column = LevelColumn.read(X.double(), level, fidelities if words is None else range(len(words)))
+            X, Y = read_training_tensors(X, Y if outputs is None else output_numbers(outputs), list(dials))
+            column = FidelityColumns.read(X.double(), level, fidelities if words is None else range(len(words)))
+            for place, target in dials.items():
+                name = f"in column {place}" if inputs is None else repr(columns[place])
+                X[..., place] = blanks_at_target(X[..., place], column.levels(X.double()), target, name)
+                column = replace(column, dials=(*column.dials, Dial.of(place, target, X[..., place].double(), name)))
+            if not (places := column.input_places(X.shape[-1])):
+                raise ValueError("train_X has nothing but fidelity columns. Give it an input, if only a constant one.")
             if inputs is None:
-                for place in _categorical_places(categorical, numbered("x", X.shape[-1]), column.index):
+                for place in _categorical_places(categorical, columns, column.places):
                     X = with_whole_codes(X, place, f"in column {place}")
                     categories[place] = Categories.of_codes(X[..., place])
-            names = _names(Names.default(X.shape[-1] - 1, Y.shape[-1], column.values), inputs, outputs, column, words)
-            by_input = {place - (place > column.index): found for place, found in categories.items()}
+            names = _names(Names.default(len(places), Y.shape[-1], column.values), inputs, outputs, column, words)
+            by_input = {places.index(place): found for place, found in categories.items()}
             schema = Schema(names, column, by_input)
             for index in by_input:
                 if len(column.drop(X)[..., index].unique()) > max(_MANY_CATEGORIES, X.shape[-2] / 2):
@@ -185,24 +207,30 @@ def _is_word(cell: Any) -> bool:
     return bool(np.isnan(as_number(str(cell).replace(",", "."))))
 
 
-def _categorical_places(categorical: Any, names: Sequence[str], level: int) -> list[int]:
+def _categorical_places(categorical: Any, names: Sequence[str], fidelities: Sequence[int | None]) -> list[int]:
     places = sorted({index_of(key, names, "categorical") for key in categorical_keys(categorical)})
-    if level in places:
-        raise ValueError(f"categorical={categorical!r} includes the level column. List only inputs.")
+    if any(place in places for place in fidelities):
+        raise ValueError(f"categorical={categorical!r} includes the level column or a fidelity. List only inputs.")
     return places
 
 
 def _names(
-    default: Names, inputs: Frame | None, outputs: Frame | None, column: LevelColumn, words: list[str] | None
+    default: Names, inputs: Frame | None, outputs: Frame | None, column: FidelityColumns, words: list[str] | None
 ) -> Names:
     names = default if words is None else replace(default, levels=tuple(words), levels_are_words=True)
     for frame in (inputs, outputs):
         if frame is not None and len(set(frame.names)) < len(frame.names):
             frame.select(frame.names)  # It names the repeated column.
+    names = replace(names, dials=tuple(f"s{dial.index}" for dial in column.dials))
     if inputs is not None and inputs.is_named:
-        given = list(inputs.names)
-        level_column = given.pop(column.index) or None
-        names = replace(names, inputs=tuple(given), level_column=level_column, inputs_are_given=True)
+        given = inputs.names
+        names = replace(
+            names,
+            inputs=tuple(given[place] for place in column.input_places(len(given))),
+            level_column=None if column.index is None else given[column.index] or None,
+            inputs_are_given=True,
+            dials=tuple(given[dial.index] for dial in column.dials),
+        )
     if outputs is not None and outputs.is_named:
         names = replace(names, outputs=outputs.names, outputs_are_given=True)
     return names

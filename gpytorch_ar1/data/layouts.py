@@ -26,6 +26,7 @@ class LongForm:
     Yvar: Any
     fidelities: Any
     categorical: list[int]
+    has_level: bool = True
 
     @property
     def num_inputs(self) -> int:
@@ -33,15 +34,29 @@ class LongForm:
 
 
 def from_one_frame(
-    table: Any, inputs: Any, outputs: Any, level: Any, fidelities: Any, noise: Any, categorical: Any, advise: Advise
+    table: Any,
+    inputs: Any,
+    outputs: Any,
+    level: Any,
+    fidelities: Any,
+    noise: Any,
+    categorical: Any,
+    dials: Sequence[Any],
+    advise: Advise,
 ) -> LongForm:
-    """A frame with a level column, or with the outputs of each level in columns of their own."""
+    """A frame with a level column, or with the outputs of each level in columns of their own.
+
+    ``dials`` names the columns of continuous fidelities, which follow the inputs. With those, no level column is
+    needed.
+    """
     frame, inputs = as_frame(table), as_list(inputs)
     if frame is None:
         raise ValueError(
             f"frame is a {type(table).__name__}. Pass a pandas, polars or Arrow frame or a dict of columns, "
             "or pass arrays to the constructor."
         )
+    inputs += [name for name in dials if name not in inputs]
+    level = None if level in dials else level
     names = [str(name) for name in inputs]
     places = [
         index_of(str(key) if key in inputs else key, names, "categorical") for key in categorical_keys(categorical)
@@ -50,14 +65,14 @@ def from_one_frame(
         if level is not None or fidelities is not None:
             raise ValueError("outputs names the levels already, in its own order. Leave out level= and fidelities=.")
         return replace(_from_wide_frame(frame, inputs, outputs, noise, advise), categorical=places)
-    if level is None:
+    if level is None and not dials:
         raise ValueError(
             "Pass level=, the column that names each row's level. If each level has its own output column, list them "
             "cheapest first: outputs={'coarse': 'drag_coarse', 'fine': 'drag_fine'}."
         )
-    outputs = as_list(outputs)
-    _check_used_once(inputs, outputs, [level])
-    is_run = frame.select([*inputs, *outputs, level]).filled_rows()
+    outputs, level = as_list(outputs), as_list(level)
+    _check_used_once(inputs, outputs, *([level] if level else []))
+    is_run = frame.select([*inputs, *outputs, *level]).filled_rows()
     if not is_run.any():
         raise ValueError("The frame has its columns, but no runs. Check the file, and any filter on its rows.")
     if isinstance(noise, Mapping) and _is_column_names(list(noise.values())):
@@ -70,10 +85,10 @@ def from_one_frame(
         check_aligned(frame, named := as_frame(noise))
         noise = _kept(named or as_columns(noise, "train_Yvar"), is_run)
     frame = frame.rows(is_run)
-    return LongForm(frame.select([*inputs, level]), frame.select(outputs), noise, fidelities, places)
+    return LongForm(frame.select(inputs + level), frame.select(outputs), noise, fidelities, places, bool(level))
 
 
-def from_level_tables(Xs: Any, Ys: Any, noise: Any, fidelities: Any, categorical: Any) -> LongForm:
+def from_level_tables(Xs: Any, Ys: Any, noise: Any, fidelities: Any, categorical: Any, has_dials: bool) -> LongForm:
     """One table of inputs and one of outputs per level. Levels that share their inputs may leave runs blank."""
     if isinstance(Xs, Mapping):
         fidelities = list(Xs) if fidelities is None else as_levels(fidelities)
@@ -99,7 +114,7 @@ def from_level_tables(Xs: Any, Ys: Any, noise: Any, fidelities: Any, categorical
         )
     kept = [_runs(x, y, others=xs[:level] + xs[level + 1 :]) for level, (x, y) in enumerate(zip(xs, ys, strict=True))]
     for level, (x, y) in enumerate(zip(xs, ys, strict=True)):
-        if isinstance(x, Tensor):
+        if isinstance(x, Tensor) and not has_dials:
             check_finite(x, f"Level {level}'s X")
         if isinstance(y, Tensor):
             check_outputs(torch.where(torch.from_numpy(kept[level]).to(y.device)[:, None], y, 0), f"Level {level}'s Y")

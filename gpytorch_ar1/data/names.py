@@ -21,6 +21,7 @@ class Names:
         levels_are_words: Whether a frame names its levels, where a tensor has 0, 1, ….
         inputs_are_given: Whether the inputs' names are the user's, so that later tables must have them.
         outputs_are_given: The same for the outputs.
+        dials: The names of the continuous fidelities.
     """
 
     inputs: tuple[str, ...]
@@ -30,6 +31,7 @@ class Names:
     levels_are_words: bool = False
     inputs_are_given: bool = False
     outputs_are_given: bool = False
+    dials: tuple[str, ...] = ()
 
     @classmethod
     def default(cls, num_inputs: int, num_outputs: int, fidelities: Sequence[float]) -> "Names":

@@ -18,7 +18,7 @@ class Observations:
     """``n`` observations in the user's order and units.
 
     Attributes:
-        x: ``… x n x d`` inputs, without the level column.
+        x: ``… x n x d`` inputs without the level column, and then each dial's distance from its target.
         level: ``… x n`` level indices.
         y: The ``n`` values of one output, or the ``… x n x m`` of several, with NaN where one is missing.
         noise: Their noise variances, with NaN where none is given.

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from gpytorch_ar1.data.categories import Categories, with_whole_codes
 from gpytorch_ar1.data.cells import as_number
+from gpytorch_ar1.data.dials import numbers_with_dials
+from gpytorch_ar1.data.fidelity_columns import FidelityColumns
 from gpytorch_ar1.data.frames import Frame, as_frame
-from gpytorch_ar1.data.level_column import LevelColumn
-from gpytorch_ar1.data.names import Names, index_or_name, matches, place_of_number, plain_key
+from gpytorch_ar1.data.names import Names, index_of, index_or_name, matches, place_of_number, plain_key
 from gpytorch_ar1.data.tables import as_columns, read_points
+from gpytorch_ar1.data.tensors import as_float_tensor
 from gpytorch_ar1.errors import listed, name_rows
 
 Advise = Callable[[str], None]
@@ -23,26 +25,71 @@ _WORDS_FOR_DEVIATION = re.compile(r"(std|st)?(dev(iation)?|err(or)?)s?|std?s?|sd
 
 @dataclass(frozen=True)
 class Schema:
-    """The names, the level column, and the categories of each categorical input by its index among the inputs."""
+    """The names, the fidelity columns, and the categories of each categorical input by its index among the inputs."""
 
     names: Names
-    column: LevelColumn
+    column: FidelityColumns
     categories: Mapping[int, Categories]
 
     @property
     def query_names(self) -> list[str]:
         """The name of each column of ``X``."""
-        names = list(self.names.inputs)
-        names.insert(self.column.index, self.names.level_column or "level")
+        names, special = list(self.names.inputs), dict(zip(self.dial_places, self.names.dials, strict=True))
+        if self.column.index is not None:
+            special[self.column.index] = self.names.level_column or "level"
+        for place in sorted(special):
+            names.insert(place, special[place])
         return names
 
+    @property
+    def dial_places(self) -> list[int]:
+        return [dial.index for dial in self.column.dials]
+
+    @property
+    def width(self) -> int:
+        """The number of columns of ``X``."""
+        return len(self.names.inputs) + len(self.column.places)
+
     def read_query(self, X: Any, device: torch.device, advise: Advise) -> Tensor:
-        """Checked ``batch_shape x q x (d+1)`` points with their level column."""
+        """Checked ``batch_shape x q x width`` points with their fidelity columns."""
         if not isinstance(X, Tensor) and (frame := as_frame(X, self.query_names)) is not None:
             frame = self._encoded(self._query_columns(frame, advise), has_level=True)
-            X, advise = frame.numbers(), _say_nothing if frame.is_named else advise
+            X = numbers_with_dials(frame, self.dial_places if len(frame.names) == self.width else ())
+            advise = _say_nothing if frame.is_named else advise
         what = f"the inputs, and the level in column {self.column.index}"
-        return self._checked(read_points(X, len(self.names.inputs) + 1, what, device), True, advise)
+        if self.column.dials:
+            what = f"{listed(self.query_names)}, the fidelity columns included"
+        return self._checked(read_points(X, self.width, what, device, self.dial_places), True, advise)
+
+    def read_dials(self, frame: Frame | None, fidelity: Any, x: Tensor) -> dict[int, Tensor]:
+        """By column, the dials' values at the points ``x``: those in the dict ``fidelity``, or else in their frame."""
+        settings = {}
+        for dial, name in zip(self.column.dials, self.names.dials, strict=True):
+            if frame is not None and frame.is_named and frame.has([name]):
+                values = torch.from_numpy(numbers_with_dials(frame.select([name]), [0])[:, 0]).to(x.device).double()
+                settings[dial.index] = values.masked_fill(values.isnan(), dial.target)
+        if fidelity is not None and not isinstance(fidelity, Mapping):
+            raise ValueError(
+                f"fidelity={fidelity!r} is not valid. Pass a dict by the names {listed(self.names.dials)}."
+            )
+        for key, value in (fidelity or {}).items():
+            place, values = self.dial_place(key, "fidelity"), as_float_tensor(value, f"fidelity[{key!r}]", x.device)
+            if values.numel() not in (1, x.shape[:-1].numel()):
+                raise ValueError(
+                    f"fidelity[{key!r}] has shape {tuple(values.shape)}. Pass one value, or one per point."
+                )
+            settings[place] = values.double().reshape(x.shape[:-1] if values.numel() > 1 else ())
+        return settings
+
+    def dial_place(self, key: Any, argument: str) -> int:
+        """The column of a dial that is given by its name or by that column's index."""
+        if not self.column.dials:
+            raise ValueError(
+                f"{argument}= is for a continuous fidelity. Name that in target_fidelities=, or leave it out."
+            )
+        if (place := index_of(key, self.query_names, f"In {argument}, the column")) not in self.dial_places:
+            raise ValueError(f"In {argument}, {key!r} is no continuous fidelity. Those are {listed(self.names.dials)}.")
+        return place
 
     def read_inputs(self, x: Any, device: torch.device, advise: Advise) -> Tensor:
         """Checked ``batch_shape x q x d`` points without a level column."""
@@ -81,16 +128,17 @@ class Schema:
             cells = [label[found[0]] if len(frame.index_names) > 1 else label for label in frame.labels]
             frame = replace(Frame.of_columns([column], [np.array(cells, dtype=object)]), labels=frame.labels)
         places = matches([column], frame.names)[0]
-        if not places or column in self.names.inputs:
+        if not places or column in self.names.inputs or self.column.index is None:
             return frame.labels[:0]
         named = frame.columns(places[:1])
         named = named.rows(~named.blanks()[:, 0])
         return named.labels[_level_places(named.texts(0), self.names.levels) != level]
 
     def leading(self, width: int) -> "Schema":
-        """That of the first columns alone, the level column among them."""
-        categories = {index: known for index, known in self.categories.items() if index < width - 1}
-        return Schema(replace(self.names, inputs=self.names.inputs[: width - 1]), self.column, categories)
+        """That of the first columns alone, the fidelity columns among them."""
+        count = width - len(self.column.places)
+        categories = {index: known for index, known in self.categories.items() if index < count}
+        return Schema(replace(self.names, inputs=self.names.inputs[:count]), self.column, categories)
 
     def extended(self, table: Any, X: Tensor) -> "Schema":
         """This schema once the rows ``X``, read from ``table``, have joined the data with their new categories."""
@@ -103,9 +151,12 @@ class Schema:
 
     def _query_columns(self, frame: Frame, advise: Advise) -> Frame:
         names, index = self.query_names, self.column.index
-        if self.names.level_column is None and len(frame.names) == len(names) and frame.has(self.names.inputs):
+        others = [*self.names.inputs, *self.names.dials]
+        if index is None:
+            return by_name(frame, names, self.names.inputs_are_given, advise)
+        if self.names.level_column is None and len(frame.names) == len(names) and frame.has(others):
             # The level column never had a name, so it is the one that is left.
-            taken = {places[0] for places in matches(self.names.inputs, frame.names)}
+            taken = {places[0] for places in matches(others, frame.names)}
             names[index] = next(name for place, name in enumerate(frame.names) if place not in taken)
         elif self.names.level_column is None:
             names[index] = self._column_of_words(frame) or names[index]
@@ -125,14 +176,15 @@ class Schema:
 
     def _encoded(self, frame: Frame, has_level: bool) -> Frame:
         """The frame with codes for its categories and named levels. One of the wrong width is refused later."""
-        if len(frame.names) != len(self.names.inputs) + has_level:
+        if len(frame.names) != (self.width if has_level else len(self.names.inputs)):
             return frame
         for index, categories in self.categories.items():
             place = self._place(index, has_level)
             if frame.is_named or place in frame.others:
                 frame = frame.with_codes(place, categories.encode(frame, place))
-        if has_level and self.names.levels_are_words and (frame.is_named or self.column.index in frame.others):
-            frame = with_level_indices(frame, self.column.index, self.names.levels)
+        level = self.column.index if has_level and self.names.levels_are_words else None
+        if level is not None and (frame.is_named or level in frame.others):
+            frame = with_level_indices(frame, level, self.names.levels)
         return frame
 
     def _checked(self, X: Tensor, has_level: bool, advise: Advise) -> Tensor:
@@ -149,7 +201,7 @@ class Schema:
         return X
 
     def _place(self, index: int, has_level: bool) -> int:
-        return index + (has_level and index >= self.column.index)
+        return self.column.input_places(self.width)[index] if has_level else index
 
 
 def by_name(frame: Frame, names: Sequence[str], are_given: bool, advise: Advise) -> Frame:

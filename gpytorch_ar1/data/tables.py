@@ -1,6 +1,7 @@
 """Checking the tensors that users pass."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from gpytorch_ar1.data.tensors import as_float_tensor
 from gpytorch_ar1.errors import RowsError
 
 
-def read_training_tensors(X: Any, Y: Any) -> tuple[Tensor, Tensor]:
+def read_training_tensors(X: Any, Y: Any, dials: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
     """Checked copies of the training data, of shapes ``batch_shape x n x (d+1)`` and ``batch_shape x n x m``."""
     X = as_float_tensor(X, "train_X")
     check_device(X.device)
@@ -25,7 +26,7 @@ def read_training_tensors(X: Any, Y: Any) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"train_Y has shape {tuple(Y.shape)} but train_X has {X.shape[-2]} rows{batch}. Pass one row for each."
         )
-    check_finite(X, "train_X")
+    check_finite(_without(X, dials), "train_X")
     check_outputs(Y, "train_Y")
     return X.detach().clone(), Y.detach().clone()
 
@@ -41,7 +42,7 @@ def read_variances(Yvar: Tensor, Y: Tensor, name: str) -> Tensor:
     return Yvar.detach().masked_fill(Y.isnan(), torch.nan)
 
 
-def read_points(X: Any, width: int, what: str, device: torch.device) -> Tensor:
+def read_points(X: Any, width: int, what: str, device: torch.device, dials: Sequence[int] = ()) -> Tensor:
     """A finite ``batch_shape x q x width`` query. ``what`` describes its columns for an error message."""
     X = as_float_tensor(X, "X", device)
     if X.ndim < 2:
@@ -50,7 +51,7 @@ def read_points(X: Any, width: int, what: str, device: torch.device) -> Tensor:
         raise ValueError(f"X has {X.shape[-1]} columns, but {width} are expected: {what}.")
     if X.device != device:
         raise ValueError(f"X is on {X.device} and the model on {device}. Move one of them with .to().")
-    check_finite(X, "X")
+    check_finite(_without(X, dials), "X")
     return X
 
 
@@ -87,6 +88,11 @@ def check_variances(values: Tensor, name: str) -> None:
         ~((values >= 0) & values.isfinite()),
         f"{name} is negative, NaN or inf in {{}}. Pass variances, or leave it out to learn the noise.",
     )
+
+
+def _without(X: Tensor, dials: Sequence[int]) -> Tensor:
+    """``X`` with zeros for the columns of dials, which may be infinite and are checked when they are read."""
+    return X.index_fill(-1, X.new_tensor(dials, dtype=torch.long), 0.0) if dials else X
 
 
 def _refuse_rows(is_bad: Tensor, message: str) -> None:

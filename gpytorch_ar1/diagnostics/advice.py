@@ -4,18 +4,23 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import torch
 from scipy import stats
 from torch import Tensor
 
+from gpytorch_ar1.data.names import Names
 from gpytorch_ar1.errors import listed, warn
 from gpytorch_ar1.inference.hierarchy import Hierarchy
 from gpytorch_ar1.inference.state import squared_norm
-from gpytorch_ar1.levels.initial import ignored_inputs
+from gpytorch_ar1.kernels.discretization import ORDER_BOUNDS, dial_names
+from gpytorch_ar1.levels.initial import dial_ranges, ignored_inputs
 from gpytorch_ar1.levels.parameters import FEW_SPARE_ROWS
 from gpytorch_ar1.linalg.regression import inverse_root
 
 # A fit checks its own leave-one-out residuals only while that costs next to nothing.
 _MOST_ROWS_REVIEWED = 500
+# The prior keeps the order of runs that do not converge at all within this factor of its lower bound.
+_ORDER_MARGIN = 1.6
 
 
 @dataclass
@@ -64,6 +69,11 @@ class Advisor:
                 self.note(
                     "An output was fitted in a power, as it had one sign, and new rows have the other. Call fit_ar1."
                 )
+            for level, rows in zip(
+                hierarchy.levels, hierarchy.rows if hierarchy.spaces[0].num_dials else (), strict=False
+            ):
+                if (torch.lt(*dial_ranges(level.space, rows)) & ~level.scaling.read().has_dial).any():
+                    self.note(f"The new rows are the first to vary a fidelity on level {level.index}. Call fit_ar1.")
             for level in hierarchy.levels:
                 if (ignores := level.scaling.read().ignores).any():
                     is_varied = ignores & ~ignored_inputs(level.space, hierarchy.box, hierarchy.rows)
@@ -71,6 +81,41 @@ class Advisor:
                         self.note(
                             f"Level {level.index} ignores {listed(varied)}, which the new rows are the first to vary "
                             "there. Call fit_ar1, or its predictions will be far off."
+                        )
+
+    def review_dials(self, hierarchy: Hierarchy, names: Names) -> None:
+        """Point out continuous fidelities that the rows of a level cannot extrapolate."""
+        for level, rows in zip(hierarchy.levels, hierarchy.rows, strict=True):
+            for dial, name in enumerate(names.dials):
+                values, where = (
+                    rows.x[:, level.space.width + dial].unique(),
+                    f"{name!r} on level {names.levels[level.index]}",
+                )
+                if len(values) == 2 and values[0] > -0.5 and dial_names(dial)[0] not in level.space.given:
+                    self.note(
+                        f"The fidelity {where} has two values, which cannot show its order of convergence, so "
+                        "intervals "
+                        "at the target are wide. Add runs at a third value, or pass LevelSpec(order=...)."
+                    )
+                if len(values) == 1 and values[0] > -0.5 and level.index:
+                    self.note(
+                        f"The fidelity {where} has one value, which is not its target. The level is taken to have the "
+                        "error that those below have there. If the fidelity does not apply to it, leave that blank."
+                    )
+
+    def review_orders(self, hierarchies: Sequence[Hierarchy], outputs: Sequence[str], dials: Sequence[str]) -> None:
+        for hierarchy, output in zip(hierarchies if self.is_enabled and dials else (), outputs, strict=False):
+            for level in hierarchy.levels:
+                parameters = level.read()
+                for dial, order in parameters.orders().items():
+                    is_learned = dial_names(dial)[0] not in level.space.given and parameters.scaling.finest[dial] > 0
+                    is_irregular = bool(parameters.values[dial_names(dial)[1]][:, 2].min() > 0)
+                    is_at_end = is_learned and not _ORDER_MARGIN * ORDER_BOUNDS[0] < order < ORDER_BOUNDS[1] / 1.1
+                    if is_at_end or (is_irregular and parameters.scaling.finest[dial] > 0):
+                        self.note(
+                            f"{output} shows no regular convergence in {dials[dial]!r} (its order is {order:.2g}). "
+                            "Trust its answer at the target little. Add finer runs, check the "
+                            "target in target_fidelities=, or pass a known order as LevelSpec(order=...)."
                         )
 
     def review_convergence(self, unsettled: Sequence[str]) -> None:
@@ -90,7 +135,9 @@ class Advisor:
             if is_reviewed and posterior.regression.prior.degrees_of_freedom >= FEW_SPARE_ROWS:
                 # The error is α_i / P_ii and its variance 1 / P_ii, with P the projected inverse.
                 root = inverse_root(posterior.factor)
-                precision = squared_norm(root) - squared_norm(root @ posterior.restoring)
+                precision = squared_norm(root) - squared_norm(
+                    root @ posterior.restoring[:, : posterior.prior.num_free * posterior.prior.integrated]
+                )
                 errors = root @ posterior.weights / precision
                 is_inflated = level.spec.integrate == "all" and level.spec.variance is None
                 self.review_residuals(errors * (precision / (level.inflation if is_inflated else 1)).sqrt())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.fitting.data import FitData, FitShape
+from gpytorch_ar1.kernels.discretization import DiscretizationBatch
 from gpytorch_ar1.kernels.hyperparameters import Derivatives
 from gpytorch_ar1.kernels.link import LinkBatch
 from gpytorch_ar1.kernels.stationary import StationaryBatch
@@ -30,7 +31,7 @@ class GivenCorrelation:
 
 
 class CovarianceBatch:
-    """``S = Σ_terms variance · gram ⊙ correlations + ρρᵀ ⊙ C + noise``, for ``B`` candidates.
+    """``S = Σ_terms variance · gram ⊙ correlations + the dials' errors + ρρᵀ ⊙ C + noise``, for ``B`` candidates.
 
     Args:
         shape: That of the data.
@@ -39,6 +40,7 @@ class CovarianceBatch:
         variances: ``B x V``: the terms', then the noise; 0 where a candidate lacks one.
         used: Per term, whether any candidate has it.
         kernels: Each candidate's kernel.
+        given: The correlation that a user's kernel puts in their place.
     """
 
     def __init__(
@@ -48,7 +50,8 @@ class CovarianceBatch:
         values: dict[str, Tensor],
         variances: Tensor,
         used: Sequence[bool],
-        kernels: Sequence[str] | GivenCorrelation,
+        kernels: Sequence[str],
+        given: GivenCorrelation | None,
     ) -> None:
         self._shape, self._data, self._variances = shape, data, variances
         self._terms = {place: term for place, term in enumerate(shape.terms) if term.correlations and used[place]}
@@ -57,11 +60,8 @@ class CovarianceBatch:
         if any(Correlation.LINK in term.correlations for term in self._terms.values()):
             assert data.gap is not None and data.gap_variance is not None
             self._correlations[Correlation.LINK] = LinkBatch(data.gap, data.gap_variance, values)
-        self._correlations[Correlation.INPUTS] = (
-            kernels
-            if isinstance(kernels, GivenCorrelation)
-            else StationaryBatch(kernels, data.x, data.codes, shape.categories, values)
-        )
+        design = data.x, data.codes, shape.categories
+        self._correlations[Correlation.INPUTS] = given or StationaryBatch(kernels, *design, values)
         for correlation in self._correlations.values():
             correlation.matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + relative_jitter(shape.num_rows))
         self._products = {place: reduce(torch.mul, self._factors(place)) for place in self._terms}
@@ -78,20 +78,26 @@ class CovarianceBatch:
         self._rho = data.scale_basis @ values[SCALE][..., None] if shape.searches_scale else data.rho
         if data.inherited is not None:
             self.matrix.addcmul_(data.inherited * self._rho, self._rho.mT)
-        self._noise = NoiseBatch(data.given_noise, data.estimates_noise, variances[:, -1:])
+        self._noise = NoiseBatch(data.given_noise, data.estimates_noise, variances[:, -1:], values, data.t, shape.dials)
+        self._errors = None
+        if data.error_polynomials is not None:
+            self._errors = DiscretizationBatch(kernels, *design, values, data.t, data.error_polynomials, shape.dials)
+            self._errors.matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + relative_jitter(shape.num_rows))
+            self.matrix.add_(self._errors.matrix)
         self.matrix.diagonal(dim1=-2, dim2=-1).add_(self._noise.variances)
 
-    def derivatives(self, weights: Tensor, alpha: Tensor) -> Derivatives:
-        """``tr(weights ∂S)`` and ``∂S α`` for the hyperparameters that move S. ``weights`` is overwritten."""
+    def derivatives(self, weights: Tensor, alpha: Tensor) -> list[Derivatives]:
+        """``tr(weights ∂S)`` and ``∂S α``, as summands. ``weights`` is overwritten."""
         derivatives = {
             OWN.parameter: self._variance_derivatives(weights, alpha),
             **self._noise.contract(weights, alpha),
         }
         if self._shape.searches_scale:
             derivatives[SCALE] = self._scale_derivatives(weights, alpha)
+        errors = {} if self._errors is None else self._errors.contract(weights, alpha)
         for kind, correlation in self._correlations.items():
             derivatives |= correlation.contract(weights, alpha, self._multiplier(kind))
-        return derivatives
+        return [derivatives, errors]
 
     def _factors(self, place: int, left_out: Correlation = Correlation.NONE) -> list[Tensor]:
         """The matrices whose elementwise product is a term at unit variance."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from gpytorch_ar1.data.rows import Rows
 from gpytorch_ar1.data.tensors import map_tensors
 from gpytorch_ar1.inference.conditional import Support
+from gpytorch_ar1.kernels.discretization import polynomial_kernels
 from gpytorch_ar1.kernels.inputs import Clipped
 from gpytorch_ar1.kernels.link import gap_variance
 from gpytorch_ar1.kernels.terms import Correlation, KernelTerm, needs_of
@@ -24,6 +25,7 @@ class FitShape:
     Attributes:
         terms: All that a candidate may have.
         categories: The places of the categorical inputs.
+        dials: The places of the dials that vary on the level.
         num_prior_rows: The rows that the coefficients' prior adds to the regression.
         follows_variance: Whether that prior scales with σ².
         is_non_nested: Whether the level below is uncertain at any row. γ is then in the covariance too.
@@ -32,6 +34,7 @@ class FitShape:
 
     terms: tuple[KernelTerm, ...]
     categories: tuple[int, ...]
+    dials: tuple[int, ...]
     num_rows: int
     num_trend: int
     num_free: int
@@ -50,8 +53,7 @@ class FitShape:
     def has_common_factor(self) -> bool:
         """Whether the whole covariance scales with the variances, so that a common factor can be profiled out."""
         return (
-            not self.is_non_nested
-            and not self.has_given_noise
+            not (self.is_non_nested or self.has_given_noise or self.dials)
             and self.degrees_of_freedom > 0
             and self.variance_shape is None
         )
@@ -64,6 +66,8 @@ class FitData:
     Attributes:
         x: ``O x n x d`` coordinates.
         codes: ``O x n x c`` categories.
+        t: ``O x n x k`` distances from the dials' targets.
+        error_polynomials: ``O x 2 x n x n``, the polynomial kernels of their errors, if any dial varies.
         table: ``O x n x (k+1)``: the basis of the free coefficients, then what they are to explain.
         prior_table: ``O x r x (k+1)``, the rows of their prior.
         given_noise: ``O x n``.
@@ -80,6 +84,8 @@ class FitData:
 
     x: Clipped
     codes: Tensor | None
+    t: Tensor
+    error_polynomials: Tensor | None
     table: Tensor
     prior_table: Tensor
     given_noise: Tensor
@@ -131,9 +137,11 @@ def prepare(
         lower = torch.zeros_like(gap) if inherited is None else inherited / kernel.lower.spread.square()
         variance = gap_variance(lower.diagonal(), lower.diagonal(), lower)
 
+    dials = () if kernel.discretization is None else tuple(error.dial for error in kernel.discretization.errors)
     shape = FitShape(
         tuple(terms),
         kernel.view.categories,
+        dials,
         size,
         prior.num_trend,
         prior.num_free,
@@ -147,6 +155,8 @@ def prepare(
     data = FitData(
         x=Clipped.of(points.x * kernel.view.counts),
         codes=points.codes,
+        t=points.t,
+        error_polynomials=torch.stack(polynomial_kernels(points, points)) if dials else None,
         table=table * (unit / spread),
         prior_table=coefficient_prior.table * (unit / spread if coefficient_prior.follows_variance else unit),
         given_noise=rows.noise.nan_to_num(0.0) / spread.square(),

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.fitting.data import FitData, FitShape
+from gpytorch_ar1.kernels.discretization import discretization_priors
 from gpytorch_ar1.kernels.hyperparameters import Normal
 from gpytorch_ar1.kernels.link import LINK_LENGTHSCALE, LINK_PRIOR
 from gpytorch_ar1.kernels.stationary import Stationary, stationary_priors
 from gpytorch_ar1.kernels.terms import OWN, Correlation, term_named
-from gpytorch_ar1.levels.noise import NOISE
+from gpytorch_ar1.levels.noise import NOISE, NOISE_DECAY_PRIOR, noise_decay_name
 from gpytorch_ar1.levels.parameters import FEW_SPARE_ROWS
 from gpytorch_ar1.levels.prior import LevelPrior
 from gpytorch_ar1.levels.space import CandidateModel
@@ -21,6 +22,8 @@ from gpytorch_ar1.linalg.regression import LeastSquares
 
 # The evidence, in -2 log likelihood, that the squared exponential must gain over a Matérn kernel.
 RBF_PENALTY = 4.0
+# Every second start has a higher order of convergence, since the expansion's next term can stand in for it at p - 1.
+ORDER_SHIFT = 0.6
 _NOISE_OFFSET, _LOG_VARIANCE_DEVIATION = -4.0, 3.0
 # Candidates are weighed by exp(-value / temperature), and dropped below this share of the heaviest.
 _TEMPERATURE, _LEAST_WEIGHT = 3.0, 0.03
@@ -65,19 +68,20 @@ class PriorCentres:
         )
 
 
-def weak_priors(structure: Structure, shape: FitShape, centres: PriorCentres) -> dict[str, Normal]:
+def weak_priors(structure: Structure, shape: FitShape, centres: PriorCentres, num_dials: int) -> dict[str, Normal]:
     """Normal priors on the warps, and on the logs of length-scales and variances, by name."""
     lower = centres.cheapest if structure.is_alike else centres.below
     priors = stationary_priors(centres.counts, lower, structure.deviations, structure.is_alike)
+    deviation = _LOG_VARIANCE_DEVIATION * structure.looseness
     for term, size in zip(shape.terms, centres.sizes, strict=True):
         offset = term.offset + structure.offsets.get(term.name, 0.0) - math.log(max(size, 1e-6))
-        priors[term.parameter] = Normal(centres.log_variance + offset, _LOG_VARIANCE_DEVIATION * structure.looseness)
-    own = priors[OWN.parameter]
-    deviation = own.deviation / 2 if shape.degrees_of_freedom < FEW_SPARE_ROWS else own.deviation
-    priors[OWN.parameter] = Normal(own.mean, deviation if shape.variance_shape is None else math.inf)
+        priors[term.parameter] = Normal(centres.log_variance + offset, deviation)
+    deviation = deviation / 2 if shape.degrees_of_freedom < FEW_SPARE_ROWS else deviation
+    priors[OWN.parameter] = Normal(priors[OWN.parameter].mean, deviation if shape.variance_shape is None else math.inf)
     priors[LINK_LENGTHSCALE.name] = LINK_PRIOR
     priors[NOISE] = Normal(centres.log_variance + _NOISE_OFFSET, _LOG_VARIANCE_DEVIATION)
-    return priors
+    priors |= {noise_decay_name(dial): NOISE_DECAY_PRIOR for dial in range(num_dials)}
+    return priors | discretization_priors(num_dials, centres.log_variance)
 
 
 def start_shifts(model: CandidateModel, has_priors: bool, has_choice: bool) -> list[tuple[float, float]]:

@@ -56,18 +56,25 @@ def fit_field(outputs: FieldOutputs, control: FitControl) -> list[list[FitResult
 def _narrow(outputs: FieldOutputs) -> None:
     """On a few rows each coefficient has cautious intervals. All of them together can show that those are too wide."""
     target = outputs.hierarchies[0]
-    if target.levels[-1].spec.inducing_points is None and len(target.rows[-1]) in _ROWS_FOR_NARROWING:
+    # Rows that are left out say nothing of the intervals beyond the finest run.
+    if (
+        target.levels[-1].spec.inducing_points is None
+        and not outputs.spaces[0].num_dials
+        and len(target.rows[-1]) in _ROWS_FOR_NARROWING
+    ):
         size = cross_validate(outputs, None, True, 0).standardized_residuals.square().nanmean().sqrt()
         outputs.field.narrowing.copy_((_OPTIMISM * size).nan_to_num(1.0).clamp(_MOST_NARROWING, 1.0))
 
 
 def _probes(hierarchy: Hierarchy, seed: int) -> Tensor:
-    """Points between the rows, each with the categories of the nearer."""
+    """Points between the rows, each with the categories of the nearer and with any dials at their targets."""
     x, generator = hierarchy.data.x, torch.Generator("cpu").manual_seed(seed)
     near, far = x[torch.randint(len(x), (2, _NUM_PROBES), generator=generator, device="cpu").to(x.device)]
     steps = torch.linspace(0.1, 0.5, _NUM_PROBES, dtype=x.dtype, device=x.device)[:, None].repeat(1, x.shape[-1])
     steps[:, list(hierarchy.spaces[0].categorical)] = 0
-    return near.lerp(far, steps)
+    probes = near.lerp(far, steps)
+    probes[:, hierarchy.spaces[0].width :] = 0
+    return probes
 
 
 def _variances(hierarchies: Sequence[Hierarchy], x: Tensor) -> Tensor:

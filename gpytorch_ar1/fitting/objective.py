@@ -58,7 +58,7 @@ class LevelObjective:
         """Evaluate the candidates at ``B x P`` points."""
         shape, candidates, size, own = self.shape, self.candidates, self.shape.num_rows, self.own
         values, variances = self.packing.unpack(points), points[:, self.variances].exp() * candidates.present
-        covariance = CovarianceBatch(shape, self.data, values, variances, self.used, correlation or self.kernels)
+        covariance = CovarianceBatch(shape, self.data, values, variances, self.used, self.kernels, correlation)
         factor, info = torch.linalg.cholesky_ex(covariance.matrix.mT)
         failed = info > 0
         factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[:, None], 1.0)

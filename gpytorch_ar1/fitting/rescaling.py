@@ -69,10 +69,11 @@ def _options(hierarchy: Hierarchy, plain: Rescaling, start: LevelParameters, row
                 replace(plain, power=PowerTransform.of(exponent, data.y, CHOSEN_FLOOR)) for exponent in EXPONENTS
             ]
 
-    low, high = data.x.aminmax(dim=0)
+    x = data.x[:, : start.space.width]
+    low, high = x.aminmax(dim=0)
     log_ratio = torch.where((low > 0) & start.view(plain.box).numeric, (high / low).log().clamp_max(20.0), 0.0)
     # An evenly spread input that happens to start near zero spans decades too. The warp serves that one.
-    is_crowded = median(data.x) < torch.lerp(low, high, _CROWDED_SHARE)
+    is_crowded = median(x) < torch.lerp(low, high, _CROWDED_SHARE)
     decades = log_ratio * ((log_ratio > math.log(_LEAST_INPUT_SPAN)) & is_crowded)
     if decades.any():
         options += [replace(option, log_ratio=decades) for option in options]

@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import torch
 
-from gpytorch_ar1.data.box import Box
 from gpytorch_ar1.fitting.batching import FitControl
 from gpytorch_ar1.fitting.level import FitResult, LevelFit, fit_levels
 from gpytorch_ar1.fitting.rescaling import Rescaling, choose_rescalings
 from gpytorch_ar1.inference.hierarchy import Hierarchy, condition
-from gpytorch_ar1.levels.initial import ignored_inputs, initial_parameters
+from gpytorch_ar1.levels.initial import dial_ranges, ignored_inputs, initial_parameters
 from gpytorch_ar1.levels.module import WarmStart
 from gpytorch_ar1.levels.parameters import FEW_SPARE_ROWS, LevelParameters
 
@@ -74,6 +73,7 @@ class _OutputFit:
             self.results.append(FitResult(present, condition(priors, self._rows, lower)[-1], warm_start.optima))
             return None
         if is_warm:
+            present = replace(present, scaling=replace(present.scaling, finest=dial_ranges(level.space, rows)[0]))
             return LevelFit(present, box, self._rows, lower, self._control, warm_start.optima)
         start = initial_parameters(level.space, box, self._rows, self._rescaling.log_ratio, level.kernel)
         return LevelFit(start, box, self._rows, lower, self._control)
@@ -100,7 +100,7 @@ def _continues_last_fit(hierarchy: Hierarchy, control: FitControl) -> bool:
             return False
         if hierarchy.data.fingerprint(level.index, count) != [count, rows_digest]:
             return False
-    old, new, data, power = hierarchy.box, Box.around(hierarchy.data.x), hierarchy.data, hierarchy.power
+    old, new, data, power = hierarchy.box, hierarchy.default_scaling()[0], hierarchy.data, hierarchy.power
     if not torch.equal(old.varies, new.varies) or (new.width > _GROWTH_BEFORE_NEW_SEARCH * old.width).any():
         return False
     is_chosen = not power.is_identity and hierarchy.named_exponent is None
@@ -111,9 +111,13 @@ def _continues_last_fit(hierarchy: Hierarchy, control: FitControl) -> bool:
     searched_rows = int(cheapest.warm_start.read().last_fit[-1])
     if cheapest.spec.is_automatic and len(rows[0]) > _GROWTH_BEFORE_NEW_SEARCH * searched_rows:
         return False
-    return all(
-        torch.equal(own.scaling.read().ignores, ignored_inputs(own.space, old, rows)) for own in hierarchy.levels
-    )
+    for level, own in zip(hierarchy.levels, rows, strict=True):
+        scaling, (finest, coarsest) = level.scaling.read(), dial_ranges(level.space, own)
+        if not torch.equal(scaling.ignores, ignored_inputs(level.space, old, rows)):
+            return False
+        if not torch.equal(scaling.has_dial, coarsest > finest):
+            return False
+    return True
 
 
 def _fingerprint(parameters: LevelParameters, control: FitControl) -> int:

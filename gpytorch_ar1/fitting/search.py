@@ -14,6 +14,7 @@ from gpytorch_ar1.fitting.covariance import SCALE
 from gpytorch_ar1.fitting.data import prepare
 from gpytorch_ar1.fitting.objective import log_variance_bounds
 from gpytorch_ar1.inference.conditional import Support
+from gpytorch_ar1.kernels.discretization import ERROR_LENGTHSCALE, dial_names
 from gpytorch_ar1.kernels.hyperparameters import Hyperparameter, Packing
 from gpytorch_ar1.kernels.link import LINK_LENGTHSCALE
 from gpytorch_ar1.kernels.stationary import LENGTHSCALE, WARP
@@ -87,6 +88,8 @@ class LevelSearch:
             [self.packing.fill({LENGTHSCALE: s[0], LINK_LENGTHSCALE.name: s[1]}, 0.0) for _, s in starts]
         )
         moves[:, self.packing.span(self._variances[:-1])] += self._tensor([[m.structure.head_start] for m, _ in starts])
+        for dial in self.shape.dials:
+            self.packing.unpack(moves)[dial_names(dial)[0]][1::2] += defaults.ORDER_SHIFT
         columns = [column for column, counts in enumerate(self._centres.counts) if counts]
         jitter = torch.randn(len(starts), len(columns), generator=generator, dtype=moves.dtype, device="cpu")
         self.packing.unpack(moves)[LENGTHSCALE][:, columns] += 0.1 * jitter.to(moves)
@@ -170,18 +173,19 @@ class LevelSearch:
         ``w`` entries of deviation ``s`` that share one of ``c`` have the precision ``(I - 11ᵀ c² / (s² + w c²)) / s²``.
         """
         counts, fill = self._centres.counts, self.packing.fill
-        priors = defaults.weak_priors(structure, self.shape, self._centres)
+        priors = defaults.weak_priors(structure, self.shape, self._centres, self.space.num_dials)
         means = {name: prior.mean for name, prior in priors.items()}
         if self.shape.searches_scale:
             means[SCALE] = self._centres.scale if structure.rho is None else self._rho_priors[structure.rho][0]
         pooled = {}
         for name, prior in priors.items():
-            if prior.common:
+            if prior.common and isinstance(prior.deviation, float):
                 root = prior.common / prior.deviation / math.hypot(prior.deviation, sum(counts) ** 0.5 * prior.common)
                 pooled[name] = [root * flag for flag in counts]
         terms = [term for term in self.shape.terms if self.space.has(structure, term)]
         free: dict[str, float | Sequence[float]] = {
             LENGTHSCALE: counts,
+            ERROR_LENGTHSCALE: counts,
             WARP: self._numeric,
             LINK_LENGTHSCALE.name: any(Correlation.LINK in term.correlations for term in terms),
             SCALE: self.shape.searches_scale,

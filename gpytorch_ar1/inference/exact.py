@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpytorch_ar1.data.rows import Rows
 from gpytorch_ar1.inference.conditional import ConditionalPrior, Support
+from gpytorch_ar1.inference.extrapolation import with_extrapolation
 from gpytorch_ar1.inference.recursion import CoefficientFit, LevelPosterior
 from gpytorch_ar1.levels.prior import LevelPrior
 from gpytorch_ar1.linalg.regression import LeastSquares, jitter_beside, safe_cholesky, solve_lower, with_diagonal
@@ -23,6 +24,9 @@ class ExactConditioner:
 
     def __call__(self, coefficients: Tensor | None = None) -> LevelPosterior:
         """The posterior; with other ``coefficients`` in place of the prior's free ones, if given."""
+        return with_extrapolation(self._condition(coefficients))
+
+    def _condition(self, coefficients: Tensor | None) -> LevelPosterior:
         conditional = self.conditional
         if coefficients is not None:
             conditional = replace(conditional, prior=replace(conditional.prior, coefficients=coefficients))

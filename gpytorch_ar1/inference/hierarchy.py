@@ -99,14 +99,15 @@ class Hierarchy(gpytorch.Module):
     def default_scaling(self) -> tuple[Box, PowerTransform]:
         """The box of the present data, and the power that holds unless a fit chooses another."""
         exponent = 1.0 if self.named_exponent is None else self.named_exponent
-        return Box.around(self.data.x), PowerTransform.of(exponent, self.data.y, NAMED_FLOOR)
+        return Box.around(self.data.x, self.spaces[0].num_dials), PowerTransform.of(exponent, self.data.y, NAMED_FLOOR)
 
     def group(self, data: Observations, box: Box, power: PowerTransform) -> tuple[Rows, ...]:
         """Each level's rows, in the unit cube of ``box`` and in the powered units."""
         data = replace(data, y=power(data.y), noise=data.noise / power.gain(data.y).square())
         specs = [space.spec for space in self.spaces]
         noises = [None if spec.estimates_noise else float(spec.noise) for spec in specs]
-        return group_rows(data, box, noises, [spec.inputs for spec in specs])
+        dials = list(range(self.spaces[0].width, data.x.shape[-1]))
+        return group_rows(data, box, noises, [spec.inputs and spec.inputs + dials for spec in specs])
 
     def rows_under(self, box: Box, power: PowerTransform) -> tuple[Rows, ...]:
         """The present data, grouped with another scaling. That costs nothing if it is the present one."""

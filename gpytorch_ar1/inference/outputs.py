@@ -149,7 +149,7 @@ class Outputs(torch.nn.Module):
                 with rows_placed(data.rows_of(output)):
                     hierarchies.append(Hierarchy(data.of_output(output), self.spaces, self.exponent))
         self._hold(hierarchies)
-        self.mark_fitted(all(space.spec.fixes_everything for space in self.spaces))
+        self.mark_fitted(all(space.spec.fixes_everything and not space.num_dials for space in self.spaces))
 
     def _hold(self, hierarchies: Sequence[Hierarchy]) -> None:
         for index in range(len(self.hierarchies)):

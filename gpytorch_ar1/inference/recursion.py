@@ -13,7 +13,7 @@ from torch import Tensor
 from gpytorch_ar1.data.rows import Rows
 from gpytorch_ar1.inference.conditional import ConditionalPrior, Support
 from gpytorch_ar1.inference.state import CovarianceRoots, RecursionState, weighted
-from gpytorch_ar1.kernels.kernel import LowerLevels
+from gpytorch_ar1.kernels.kernel import Embedding, LowerLevels
 from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.levels.prior import CoefficientPrior, LevelPrior
 from gpytorch_ar1.linalg.regression import solve_upper
@@ -46,6 +46,7 @@ class LevelPosterior:
         weights: The mean's weights on ``explained``.
         restoring: The matrix that turns ``explained`` into its share of ``restored``.
         restoring_basis: The same for the basis of the free coefficients.
+        order_deviations: On a level with dials, the deviation of the log of each one's order. It is 0 if that is given.
     """
 
     conditional: ConditionalPrior
@@ -54,6 +55,7 @@ class LevelPosterior:
     restoring: Tensor
     restoring_basis: Tensor
     regression: CoefficientFit
+    order_deviations: Tensor | None = None
 
     @property
     def prior(self) -> LevelPrior:
@@ -96,8 +98,18 @@ class LevelPosterior:
         explained = torch.linalg.solve_triangular(self.factor.mT, covariance, upper=True, left=False)
         free = basis if basis.shape[-1] == prior.num_free else basis[:, : prior.num_free]
         restored = (explained @ self.restoring).addmm(weighted(free, weight), self.restoring_basis)
+        if self.order_deviations is not None:
+            direct = weighted(self._extrapolation_roots(embedding, self.order_deviations), weight)
+            restored = restored + torch.nn.functional.pad(direct, (restored.shape[-1] - direct.shape[-1], 0))
         roots = CovarianceRoots(embedding, weight, scale, explained, restored)
         return state.advanced(prior.kernel, roots, mean.addmv(explained, self.weights), gradient)
+
+    def _extrapolation_roots(self, embedding: Embedding, order_deviations: Tensor) -> Tensor:
+        """What the last columns of ``restored`` have beside the rows' share; see `with_extrapolation`."""
+        errors = self.prior.kernel.discretization
+        assert errors is not None
+        columns = errors.sensitivities(embedding.points, self.conditional.embedding.points, self.dual_weights())
+        return torch.cat([columns[..., 0] * order_deviations, columns[..., 2]], -1)
 
 
 def run_recursion(

@@ -13,6 +13,7 @@ from torch import Tensor
 from gpytorch_ar1.data.rows import Rows
 from gpytorch_ar1.data.tensors import map_tensors
 from gpytorch_ar1.inference.conditional import ConditionalPrior
+from gpytorch_ar1.inference.extrapolation import with_extrapolation
 from gpytorch_ar1.inference.recursion import CoefficientFit, LevelPosterior, run_recursion, support_at
 from gpytorch_ar1.inference.state import squared_norm
 from gpytorch_ar1.kernels.kernel import LevelKernel
@@ -39,9 +40,10 @@ def condition_sparsely(prior: LevelPrior, rows: Rows, lower: Sequence[LevelPoste
     own, derivative = conditional.own_covariance()
     posterior = _solve(conditional, own, rows, lower)[0]
     if derivative is None:
-        return posterior
+        return with_extrapolation(posterior)
     alpha = posterior.dual_weights()
-    return _solve(replace(conditional, link_weights=alpha, link_slope=derivative @ alpha), own, rows, lower)[0]
+    conditional = replace(conditional, link_weights=alpha, link_slope=derivative @ alpha)
+    return with_extrapolation(_solve(conditional, own, rows, lower)[0])
 
 
 def variational_bound(prior: LevelPrior, rows: Rows, lower: Sequence[LevelPosterior]) -> Tensor:

@@ -138,7 +138,9 @@ def _search(model: Any, control: FitControl) -> None:
         model.advisor.review_convergence([name for name, result in pairs if not result.has_converged])
     outputs.mark_fitted()
     # A field's small components may well be mere noise.
-    model.advisor.review_fit(outputs.hierarchies, outputs.names(names.outputs)[: 1 if is_field else None])
+    reviewed = outputs.names(names.outputs)[: 1 if is_field else None]
+    model.advisor.review_fit(outputs.hierarchies, reviewed)
+    model.advisor.review_orders(outputs.hierarchies, reviewed, names.dials)
 
 
 def _optimize(mll: MarginalLogLikelihood, optimizer: Callable[..., Any], **arguments: Any) -> None:

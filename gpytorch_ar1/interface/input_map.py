@@ -7,7 +7,7 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
-from gpytorch_ar1.data.level_column import LevelColumn
+from gpytorch_ar1.data.fidelity_columns import FidelityColumns
 from gpytorch_ar1.data.names import index_or_name, matches
 from gpytorch_ar1.data.schema import Advise, Schema
 from gpytorch_ar1.levels.spec import LevelSpec
@@ -32,11 +32,11 @@ class InputMap:
     query_width: int
 
     @classmethod
-    def of(cls, transform: InputTransform | None, X: Tensor, column: LevelColumn) -> "InputMap":
+    def of(cls, transform: InputTransform | None, X: Tensor, column: FidelityColumns) -> "InputMap":
         """Found by changing one column of the training inputs at a time."""
         width = X.shape[-1]
-        inputs = tuple(place for place in range(width) if place != column.index)
-        in_place = cls(inputs, tuple((index,) for index in range(width - 1)), width, width)
+        inputs, X = tuple(column.input_places(width)), column.finite(X)
+        in_place = cls(inputs, tuple((index,) for index in range(len(inputs))), width, width)
         if transform is None:
             return in_place
         rows = X.reshape(-1, width)
@@ -44,10 +44,11 @@ class InputMap:
         if X.ndim > 2 and transform.preprocess_transform(rows).ndim > 2:
             raise ValueError("All training sets of a batch share one input transform. Build it without batch_shape.")
         low, high = X.reshape(-1, width).aminmax(dim=0)
-        high = high + (high == low) * (torch.arange(width, device=X.device) == column.index)
+        high = high + (high == low) * low.new_tensor([place not in inputs for place in range(width)])
         moved = [_moved_by(transform, rows, place, low[place], high[place]) for place in range(width)]
-        by_level, new_width = moved.pop(column.index), len(moved[0])
-        if new_width == width and (by_level[column.index] or not any(by_level)):
+        by_level = [any(flags) for flags in zip(*(moved[place] for place in column.places), strict=True)]
+        moved, new_width = [moved[place] for place in inputs], len(by_level)
+        if new_width == width and (all(by_level[place] for place in column.places) or not any(by_level)):
             return replace(in_place, query_width=_query_width(transform, rows, width, column))
         kept = tuple(place for place in range(new_width) if not by_level[place])
         if not kept:
@@ -78,7 +79,7 @@ class InputMap:
         return tuple(place for place in single if self.sources[place] in [(index,) for index in schema.categories])
 
     def resolved(self, spec: LevelSpec, schema: Schema, advise: Advise) -> LevelSpec:
-        """The settings with named values in the inputs' order, and ``inputs`` as indices after the transform."""
+        """The settings with named values in order, ``inputs`` as indices after the transform, and ``order`` by dial."""
         names = schema.names.inputs
         wanted = {index_or_name(key, names, "inputs", advise) for key in spec.inputs or ()} or set(range(len(names)))
         for setting in ("lengthscale", "inducing_points"):
@@ -90,6 +91,14 @@ class InputMap:
                 plain = replace(schema, categories={})
                 table: Any = plain.read_inputs(unused | named, torch.device("cpu"), advise)
                 spec = replace(spec, **{setting: table})
+        if isinstance(spec.order, dict):
+            orders = {
+                schema.dial_places.index(schema.dial_place(key, "order")): value for key, value in spec.order.items()
+            }
+            spec = replace(spec, order=orders)
+        elif spec.order is not None:
+            schema.dial_place(next(iter(schema.dial_places), None), "order")
+            spec = replace(spec, order=dict.fromkeys(range(len(schema.dial_places)), spec.order))
         if spec.inputs is None:
             return spec
         return replace(spec, inputs=[place for place, source in enumerate(self.sources) if wanted.issuperset(source)])
@@ -105,7 +114,7 @@ def _moved_by(transform: InputTransform, rows: Tensor, place: int, low: Tensor, 
     return (results[0] != results[1]).reshape(-1, results[0].shape[-1]).any(0).tolist()
 
 
-def _query_width(transform: InputTransform, rows: Tensor, new_width: int, column: LevelColumn) -> int:
+def _query_width(transform: InputTransform, rows: Tensor, new_width: int, column: FidelityColumns) -> int:
     if not transform.is_one_to_many:
         return rows.shape[-1]
     for width in range(rows.shape[-1], 0, -1):
@@ -113,9 +122,9 @@ def _query_width(transform: InputTransform, rows: Tensor, new_width: int, column
             fits = transform(rows[:, :width]).shape[-1] == new_width
         except Exception:  # Each transform has its own way to refuse a width.
             continue
-        if fits and width <= column.index:
+        if fits and width <= column.places[-1]:
             raise ValueError(
-                f"The input transform appends the level column ({column.index}) to the queries. Put the appended "
+                f"The input transform appends the level column ({column.places[-1]}) to the queries. Put the appended "
                 "features last in train_X, and name the level's column with fidelity_feature=."
             )
         if fits:

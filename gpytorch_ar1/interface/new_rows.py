@@ -55,7 +55,7 @@ def read_replacement(
     Y = old.Y if targets is None else schema.read_outputs(targets, "targets", X.device, advise)
     if width > 1 and targets is not None and outputs is None and Y.shape == (width, len(X)):
         Y = Y.T
-    X, Y = read_training_tensors(X, Y)
+    X, Y = read_training_tensors(X, Y, schema.dial_places)
     if (X.shape[1:], Y.shape[1:]) != (old.X.shape[1:], old.Y.shape[1:]) or (strict and len(X) != len(old.X)):
         raise ValueError(
             f"The data have shapes {tuple(X.shape)} and {tuple(Y.shape)}, and the model's {tuple(old.X.shape)} and "

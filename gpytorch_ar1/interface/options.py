@@ -9,8 +9,12 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.dataset import Dataset, as_list
+from gpytorch_ar1.data.fidelity_columns import looks_continuous
+from gpytorch_ar1.data.frames import as_frame
+from gpytorch_ar1.data.names import index_of, numbered
 from gpytorch_ar1.data.rows import Observations
 from gpytorch_ar1.data.schema import Advise
+from gpytorch_ar1.data.tensors import as_float_tensor
 from gpytorch_ar1.inference.field import FieldOutputs
 from gpytorch_ar1.inference.outputs import Outputs
 from gpytorch_ar1.interface.preprocessing import Preprocessor
@@ -94,7 +98,7 @@ class ModelOptions:
             raise ValueError("output_power and outcome_transform both change the output's units. Pass one of them.")
         specs = [input_map.resolved(spec, schema, advise) for spec in self.levels]
         x, categorical = data.members()[0].x[:2], input_map.categorical(schema)
-        spaces = [ModelSpace(specs, index, x, categorical) for index in range(len(specs))]
+        spaces = [ModelSpace(specs, index, x, categorical, len(schema.column.dials)) for index in range(len(specs))]
         if self.components is None:
             # An outcome transform has chosen the units already.
             power = self.output_power if preprocessor.outcome_transform is None else 1.0
@@ -105,21 +109,57 @@ class ModelOptions:
         return outputs
 
 
-def level_column(fidelity_feature: int | str, data_fidelities: Sequence[int] | None, others: Mapping[str, Any]) -> Any:
-    """The one column that the arguments name. ``others`` has the keywords that the signature does not."""
+def named_fidelities(data_fidelities: Sequence[int] | None, others: Mapping[str, Any]) -> list[Any]:
+    """The columns that the keywords of BoTorch's model name. ``others`` has those that the signature does not."""
     for name, value in others.items():
         if name not in (*_REPLACEMENTS, "iteration_fidelity"):
             raise TypeError(f"AR1MultiFidelityGP got an unexpected keyword argument {name!r}")
         if name in _REPLACEMENTS and value is not None:
             raise ValueError(f"AR1MultiFidelityGP has no {name}: {_REPLACEMENTS[name]}.")
-    named = [*as_list(data_fidelities), *as_list(others.get("iteration_fidelity"))]
-    columns = list(dict.fromkeys([*named, *([] if named and fidelity_feature == -1 else [_scalar(fidelity_feature)])]))
-    if len(columns) != 1:
+    return list(dict.fromkeys(map(_scalar, [*as_list(data_fidelities), *as_list(others.get("iteration_fidelity"))])))
+
+
+def fidelity_columns(
+    X: Any, feature: Any, named: list[Any], fidelities: Any, targets: Any, advise: Advise
+) -> tuple[Any, Any]:
+    """The level column, or None, and the ``target_fidelities``.
+
+    As in BoTorch, a column in [0, 1] that cannot be the one column of levels is continuous, with a target of 1.
+    """
+    is_default, feature = not named and _scalar(feature) == -1, _scalar(feature)
+    columns = list(dict.fromkeys([*named, *([] if feature is None or (named and feature == -1) else [feature])]))
+    if targets is not None and len(columns) > 1:
+        columns = [column for column in columns if column not in targets]
+    elif targets is None and fidelities is None and (continuous := _unit_dials(X, columns, named)):
+        if is_default:
+            advise(
+                "The last column of train_X takes many values in [0, 1], so it is read as a continuous fidelity that "
+                "is "
+                "exact at 1. If it is one, say so with target_fidelities={-1: 1.0}. If not, add a level column."
+            )
+        columns, targets = [column for column in columns if column not in continuous], dict.fromkeys(continuous, 1.0)
+    if len(columns) > 1:
         raise ValueError(
             f"The model has one level column, not {len(columns)}: {columns}. Merge them into one, which numbers the "
-            "combinations that you run from cheapest to target."
+            "combinations that you run from cheapest to target, or name continuous ones in target_fidelities=."
         )
-    return _scalar(columns[0])
+    return next(iter(columns), None), targets
+
+
+def _unit_dials(X: Any, columns: list[Any], named: list[Any]) -> list[Any]:
+    """Those of the columns that lie in [0, 1] and look continuous. Of several that BoTorch's keywords name, all do."""
+    frame = as_frame(X)
+    table = as_float_tensor(X if frame is None else frame.block, "train_X")
+    if table.ndim < 2 or not table.numel() or table.is_meta:
+        return []
+    names, found = numbered("x", table.shape[-1]) if frame is None else frame.names, []
+    for column in columns:
+        if frame is None and not (isinstance(column, int) and -len(names) <= column < len(names)):
+            continue
+        values = table[..., index_of(column, names, "fidelity_feature")]
+        if ((values >= 0) & (values <= 1)).all() and (looks_continuous(values) or (len(named) > 1 and column in named)):
+            found.append(column)
+    return found
 
 
 def _scalar(value: Any) -> Any:

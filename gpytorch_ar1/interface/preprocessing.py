@@ -16,7 +16,7 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from gpytorch_ar1.data.dataset import Dataset
-from gpytorch_ar1.data.level_column import LevelColumn
+from gpytorch_ar1.data.fidelity_columns import FidelityColumns
 from gpytorch_ar1.data.rows import Observations
 from gpytorch_ar1.data.schema import Advise
 from gpytorch_ar1.data.tables import check_finite, check_variances
@@ -30,7 +30,7 @@ TRANSFORM_NAMES = ("input_transform", "outcome_transform")
 
 @dataclass(frozen=True)
 class Preprocessor:
-    """A model's level column and transforms.
+    """A model's fidelity columns and transforms.
 
     Attributes:
         input_transform: The one that acts, or None.
@@ -40,7 +40,7 @@ class Preprocessor:
             all that remains of `Standardize`.
     """
 
-    column: LevelColumn
+    column: FidelityColumns
     input_map: InputMap
     input_transform: InputTransform | None
     outcome_transform: OutcomeTransform | None
@@ -57,7 +57,7 @@ class Preprocessor:
             raise ValueError(
                 f"outcome_transform is a {type(outcomes).__name__}. Pass a BoTorch OutcomeTransform, or None."
             )
-        acting: list[Any] = [prepare_input_transform(inputs, X), outcomes]
+        acting: list[Any] = [prepare_input_transform(inputs, column.finite(X)), outcomes]
         units = torch.ones_like(Y[..., 0, :])
         if type(outcomes) is Standardize:
             outcomes.train()(Y.where(~Y.isnan(), Y.nanmean(-2, keepdim=True)))
@@ -90,10 +90,14 @@ class Preprocessor:
         return schema.read_query(X, dataset.X.device, advise)
 
     def inputs(self, X: Tensor, is_training_data: bool = True) -> Tensor:
-        """The levels' inputs: transformed, and without the level column."""
+        """The levels' inputs: transformed, without the level column, and then each dial's distance from its target."""
         if self.input_transform is None:
-            return self.column.drop(X)
-        return self.input_map.apply(self.input_transform, X, is_training_data)
+            x = self.column.drop(X)
+        else:
+            x = self.input_map.apply(self.input_transform, self.column.finite(X), is_training_data)
+        if not self.column.dials:
+            return x
+        return torch.cat([x, self.column.distances(X).repeat_interleave(x.shape[-2] // max(X.shape[-2], 1), -2)], -1)
 
     def observations(self, dataset: Dataset) -> Observations:
         return Observations(self.inputs(dataset.X), self.column.levels(dataset.X), dataset.Y, dataset.Yvar)

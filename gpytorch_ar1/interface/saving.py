@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import Any
 
 from botorch.models.transforms.outcome import Standardize
 
 from gpytorch_ar1.data.categories import Categories
 from gpytorch_ar1.data.dataset import Dataset
-from gpytorch_ar1.data.level_column import LevelColumn
+from gpytorch_ar1.data.dials import Dial
+from gpytorch_ar1.data.fidelity_columns import FidelityColumns
 from gpytorch_ar1.data.names import Names
 from gpytorch_ar1.data.schema import Advise, Schema
 from gpytorch_ar1.inference.outputs import Outputs
@@ -19,13 +20,14 @@ from gpytorch_ar1.interface.options import ModelOptions
 from gpytorch_ar1.interface.preprocessing import Preprocessor, prepare_input_transform
 from gpytorch_ar1.levels.spec import LevelSpec
 
-_ABSENT_FROM_FORMAT_1: dict[str, Any] = {
+_ABSENT_FROM_OLDER_FORMATS: dict[str, Any] = {
     "output_power": "auto",
     "components": None,
     "categories": {},
     "set_aside": (),
     "is_unfitted": False,
     "labels": None,
+    "dials": [],
 }
 
 
@@ -37,6 +39,7 @@ def encode(dataset: Dataset, options: ModelOptions, preprocessor: Preprocessor, 
         **vars(options),
         "fidelity_feature": schema.column.index,
         "fidelities": list(schema.column.values),
+        "dials": [astuple(dial) for dial in schema.column.dials],
         "levels": [storage.encode_spec(spec, outputs.hierarchies[0].data.x) for spec in options.levels],
         "names": asdict(schema.names),
         "categories": {index: known.codes for index, known in schema.categories.items()},
@@ -51,7 +54,7 @@ def encode(dataset: Dataset, options: ModelOptions, preprocessor: Preprocessor, 
 
 def read_content(path: str | os.PathLike[str]) -> dict[str, Any]:
     """That of a file of any format, with all the entries of the present one."""
-    return _ABSENT_FROM_FORMAT_1 | storage.read(path)
+    return _ABSENT_FROM_OLDER_FORMATS | storage.read(path)
 
 
 def decode_dataset(content: Mapping[str, Any]) -> Dataset:
@@ -59,7 +62,9 @@ def decode_dataset(content: Mapping[str, Any]) -> Dataset:
     is_named = content["names"]["level_column"] is not None
     schema = Schema(
         Names(**{"inputs_are_given": is_named, "outputs_are_given": is_named, **content["names"]}),
-        LevelColumn(content["fidelity_feature"], tuple(content["fidelities"])),
+        FidelityColumns(
+            content["fidelity_feature"], tuple(content["fidelities"]), tuple(Dial(*dial) for dial in content["dials"])
+        ),
         {index: Categories(codes) for index, codes in content["categories"].items()},
     )
     labels = storage.decode_labels(content["labels"])
@@ -75,7 +80,10 @@ def decode_preprocessor(
     content: Mapping[str, Any], dataset: Dataset, inputs: Any, outcomes: Any, advise: Advise
 ) -> Preprocessor:
     """A file holds no code, so its transforms are those that are passed again."""
-    passed = {"input_transform": prepare_input_transform(inputs, dataset.X), "outcome_transform": outcomes}
+    passed = {
+        "input_transform": prepare_input_transform(inputs, dataset.schema.column.finite(dataset.X)),
+        "outcome_transform": outcomes,
+    }
     for name, transform in passed.items():
         if name in content["transforms"] and transform is None:
             raise ValueError(f"The model was saved with an {name}, and a file holds no code. Pass it again as {name}=.")

@@ -27,6 +27,8 @@ def summarize(
         counts = torch.bincount(outputs.data.members()[0].level, minlength=len(levels)).tolist()
         levels = [f"{name} ({count:,} row{'s' * (count != 1)})" for name, count in zip(levels, counts, strict=True)]
     lines = [f"inputs: {_some(inputs)}", f"outputs: {_some(names.outputs)}", f"levels: {' → '.join(levels)}"]
+    dials = zip(names.dials, dataset.schema.column.dials, strict=True)
+    lines += [f"continuous fidelity: {name} → {dial.target:g}" for name, dial in dials]
     lines += [f"{name}: {type(transform).__name__}" for name, transform in preprocessor.transforms.items()]
     if isinstance(outputs, FieldOutputs):
         bases = zip(outputs.field.bases, BASIS_NAMES, strict=False)

@@ -27,7 +27,7 @@ class Normal:
     """The prior of a hyperparameter's entries: a ``mean`` and ``deviation`` each, and a ``common`` deviation."""
 
     mean: float | Sequence[float]
-    deviation: float
+    deviation: float | Sequence[float]
     common: float = 0.0
 
 
@@ -50,12 +50,13 @@ class Packing:
         """``… x P``, from one ``… x size`` tensor per name."""
         return torch.cat([values[name] for name in self.places], -1)
 
-    def pack_derivatives(self, derivatives: Derivatives) -> tuple[Tensor, Tensor]:
-        """The ``B x P`` traces and ``B x n x P`` products, with zeros for the hyperparameters that are left out."""
-        traces, products = (side.new_zeros(*side.shape[:-1], self.size) for side in next(iter(derivatives.values())))
-        for name, (trace, product) in derivatives.items():
+    def pack_derivatives(self, derivatives: Sequence[Derivatives]) -> tuple[Tensor, Tensor]:
+        """The ``B x P`` traces and ``B x n x P`` products of a sum, from those of its summands."""
+        traces, products = (side.new_zeros(*side.shape[:-1], self.size) for side in next(iter(derivatives[0].values())))
+        for name, (trace, product) in itertools.chain.from_iterable(own.items() for own in derivatives):
             columns = slice(self.places[name].start, self.places[name].start + trace.shape[-1])
-            traces[:, columns], products[..., columns] = trace, product
+            traces[:, columns].add_(trace)
+            products[..., columns].add_(product)
         return traces, products
 
     def unpack(self, points: Tensor) -> dict[str, Tensor]:

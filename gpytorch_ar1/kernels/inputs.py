@@ -76,11 +76,17 @@ class InputView:
         return self.legendre_scales[0] > 0
 
     def coordinates(self, x: Tensor) -> Tensor:
-        """``… x d``: the numeric inputs, again in the centred unit cube, with zeros for the others."""
+        """``… x d``: the numeric inputs, again in the centred unit cube, with zeros for the others and no dials."""
+        x = x if x.shape[-1] == len(self.counts) else x[..., : len(self.counts)]
         if self.log_ratio is not None:
             low, high = _warped_ends(self.log_ratio)
             x = (Clipped.of(x).warp(bend_of(self.log_ratio))[0] - (low + high) / 2) / (high - low)
         return x if self.keeps is None else x * self.keeps
+
+    def dial_distances(self, x: Tensor) -> Tensor:
+        """``… x k``: the columns after the inputs, from 0 at the target to 1 at the coarsest run."""
+        t = x[..., len(self.counts) :]
+        return t + 0.5 if t.shape[-1] else t
 
     def midpoint_slopes(self) -> Tensor | float:
         """The derivative of `coordinates` at the middle of the box."""

@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.linalg import vecdot
 
+from gpytorch_ar1.kernels.discretization import Discretization
 from gpytorch_ar1.kernels.inputs import Clipped, InputView, mismatches
 from gpytorch_ar1.kernels.link import gap_variance, link_correlation
 from gpytorch_ar1.kernels.stationary import Scaled, Stationary
@@ -90,7 +91,7 @@ class WeightedTerm:
 
 @dataclass(frozen=True)
 class LevelKernel:
-    """``k(x, x') = Σ_candidates Σ_terms variance · gram(features, features') · correlations``.
+    """``k(x, x') = Σ_candidates Σ_terms variance · gram(features, features') · correlations``, plus any dials' errors.
 
     Attributes:
         stationary: The candidates' r, or a user's kernel.
@@ -100,6 +101,7 @@ class LevelKernel:
         linear_roots: ``3 x 1``, the deviations of the linear terms' polynomials of each degree, if there are any.
         needs: What the terms read of the levels below.
         main: The place of the heaviest candidate.
+        discretization: The errors of the dials that vary on the level, if any do.
     """
 
     view: InputView
@@ -111,6 +113,7 @@ class LevelKernel:
     linear_roots: Tensor | None
     needs: Needs
     main: int
+    discretization: Discretization | None
 
     @classmethod
     def of(
@@ -121,13 +124,14 @@ class LevelKernel:
         link_lengthscale: Tensor | None,
         terms: Sequence[WeightedTerm],
         main: int,
+        discretization: Discretization | None,
     ) -> "LevelKernel":
         linear = tuple(term for term in terms if term.kind.is_linear and not term.kind.correlations)
         others = tuple(term for term in terms if not term.kind.is_linear or term.kind.correlations)
         variances = [term.total * term.roots.square() for term in linear if term.roots is not None]
         roots = torch.stack(variances).sum(0).clamp_min(1e-300).sqrt() if variances else None
         needs = needs_of(term.kind for term in terms)
-        return cls(view, lower, stationary, link_lengthscale, linear, others, roots, needs, main)
+        return cls(view, lower, stationary, link_lengthscale, linear, others, roots, needs, main, discretization)
 
     @property
     def variance(self) -> Tensor:
@@ -155,10 +159,13 @@ class LevelKernel:
             sources = torch.cat([torch.stack([torch.ones_like(u), u], -1), sources], -1) @ lower.source_map
         clipped = Clipped.of(coordinates.unsqueeze(-2))
         legendre = self.view.legendre(clipped) if has_features else x
-        return Points(coordinates, clipped, self.view.codes(x), legendre, u, variance, size, gradient, sources)
+        t = self.view.dial_distances(x)
+        return Points(coordinates, t, clipped, self.view.codes(x), legendre, u, variance, size, gradient, sources)
 
     def embed(self, x: Tensor, below: LowerLevels) -> Embedding:
-        points = self.points(x, below, self.needs, len(self.linear) + len(self.others) > 1)
+        points = self.points(
+            x, below, self.needs, len(self.linear) + len(self.others) > 1 or self.discretization is not None
+        )
         scaled = self.stationary.scaled(points.clipped) if isinstance(self.stationary, Stationary) else None
         linear = [] if self.linear_roots is None else [(points.legendre * self.linear_roots).flatten(-2)]
         linear += [term.features(points) * term.total.sqrt() for term in self.linear if term.roots is None]  # type: ignore[operator]
@@ -218,6 +225,9 @@ class LevelKernel:
         factors: dict[Correlation, Tensor] = {}
         if left.merged is not None and right.merged is not None:
             factors[Correlation.NONE] = left.merged @ right.merged.mT
+        if self.discretization is not None:
+            errors = self.discretization(left.points, right.points)
+            factors[Correlation.NONE] = _plus(factors.get(Correlation.NONE), errors)
         for term, own, other in zip(self.others, left.features, right.features, strict=True):
             key = term.kind.correlations
             if own is None or other is None:
@@ -247,6 +257,8 @@ class LevelKernel:
         assert isinstance(total, Tensor)
         if embedding.merged is not None:
             total = total + vecdot(embedding.merged, embedding.merged)
+        if self.discretization is not None:
+            total = total + self.discretization.diagonal(embedding.points)
         for term, features in pairs:
             if features is not None:
                 total = total.addcmul(term.total, term.kind.gram_diagonal(features))

@@ -43,7 +43,8 @@ class Points:
 
     Attributes:
         x: ``… x n x d`` numeric coordinates in the centred unit cube.
-        clipped: Those, as ``… x n x 1 x d``.
+        t: ``… x n x k``, each dial's distance from its target, over the largest in the data.
+        clipped: The coordinates, as ``… x n x 1 x d``.
         codes: ``… x n x c`` categories.
         legendre: ``… x n x 3 x d`` polynomials of degrees 1 to 3, over √d.
         u: ``… x n``, the standardised mean of the level below.
@@ -54,6 +55,7 @@ class Points:
     """
 
     x: Tensor
+    t: Tensor
     clipped: Clipped
     codes: Tensor | None
     legendre: Tensor

@@ -24,7 +24,8 @@ class Basis:
     keeps: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The ``n x p`` basis at ``n x d`` points of the unit cube."""
+        """The ``n x p`` basis at ``n x d`` points of the unit cube. Dials are left out."""
+        x = x if x.shape[-1] == len(self.box.width) else x[..., : len(self.box.width)]
         if callable(self.form):
             return _checked(self.form, self.box.to_raw(x))
         degree = DEGREES[self.form]

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -11,10 +12,12 @@ from torch.nn import Parameter
 
 from gpytorch_ar1.data.box import Box
 from gpytorch_ar1.data.rows import Rows
+from gpytorch_ar1.kernels.discretization import dial_names, discretization_priors
 from gpytorch_ar1.kernels.kernel import LowerLevels
 from gpytorch_ar1.kernels.stationary import LENGTHSCALE
 from gpytorch_ar1.kernels.terms import OWN
 from gpytorch_ar1.levels.bases import Basis
+from gpytorch_ar1.levels.noise import NOISE_DECAY_PRIOR, noise_decay_name
 from gpytorch_ar1.levels.parameters import LevelParameters, LevelScaling, lengthscale_owner
 from gpytorch_ar1.levels.space import ModelSpace
 from gpytorch_ar1.linalg.regression import with_diagonal
@@ -32,15 +35,19 @@ def initial_parameters(
     ``kernel`` is the level's present copy of a user's kernel, of which the frozen parameters are kept.
     """
     spec, own = space.spec, rows[space.index]
-    scaling = _scaling(space, box, rows, torch.zeros_like(box.width) if log_ratio is None else log_ratio)
+    inputs = box.leading(space.width)
+    scaling = _scaling(space, box, rows, torch.zeros_like(inputs.width) if log_ratio is None else log_ratio)
     log_variance = 2 * math.log(scaling.spread) - (math.log(4) if space.index else 0.0)
-    starts = {term.parameter: log_variance - 2 for term in space.terms}
+    starts: dict[str, Any] = {term.parameter: log_variance - 2 for term in space.terms}
     starts[OWN.parameter] = log_variance if spec.variance is None else math.log(spec.variance)
+    starts |= {name: prior.mean for name, prior in discretization_priors(space.num_dials, 0.0).items()}
+    starts |= {noise_decay_name(dial): NOISE_DECAY_PRIOR.mean for dial in range(space.num_dials)}
+    starts |= {dial_names(dial)[0]: math.log(order) for dial, order in (spec.order or {}).items()}
     values = {
-        entry.name: box.width.new_full((1, entry.size), starts.get(entry.name, 0.0)) for entry in space.hyperparameters
+        e.name: box.width.new_tensor(starts.get(e.name, 0.0)).expand(1, e.size).clone() for e in space.hyperparameters
     }
-    lengthscale = _given_lengthscale(space, box)
-    values[LENGTHSCALE] += (0.3 * box.num_varying.sqrt() if lengthscale is None else lengthscale).log()
+    lengthscale = _given_lengthscale(space, inputs)
+    values[LENGTHSCALE] += (0.3 * inputs.num_varying.sqrt() if lengthscale is None else lengthscale).log()
     scale = box.width.new_zeros(space.num_scale)
     scale[:1] = spec.scale * scaling.lower_spread / scaling.spread if isinstance(spec.scale, float) else 1.0
     parameters = LevelParameters(
@@ -59,14 +66,22 @@ def initial_parameters(
 
 def ignored_inputs(space: ModelSpace, box: Box, rows: Sequence[Rows]) -> Tensor:
     """The inputs that the level's ``inputs`` leave out. By default they are those that vary only on higher levels."""
-    ignores, x = torch.zeros_like(box.varies), torch.cat([own.x for own in rows[: space.index + 1]])
+    varies, x = box.varies[: space.width], torch.cat([own.x[:, : space.width] for own in rows[: space.index + 1]])
+    ignores = torch.zeros_like(varies)
     if space.spec.inputs is not None:
         ignores = ~ignores
         ignores[space.spec.inputs] = False
     elif space.index < len(rows) - 1 and len(x) >= _LEAST_ROWS_TO_IGNORE:
         moves = x.amax(0) - x.amin(0) > 1e-9
-        ignores = box.varies & ~moves & moves.any()
+        ignores = varies & ~moves & moves.any()
     return ignores
+
+
+def dial_ranges(space: ModelSpace, rows: Rows) -> tuple[Tensor, Tensor]:
+    """The least and the largest distance of each dial from its target, in the unit cube."""
+    t = rows.x[:, space.width :] + 0.5
+    low, high = (t if len(t) else t.new_zeros(1, space.num_dials)).aminmax(dim=0)
+    return low, high
 
 
 def source_map(scaling: LevelScaling, below: LowerLevels) -> Tensor:
@@ -90,7 +105,7 @@ def _scaling(space: ModelSpace, box: Box, rows: Sequence[Rows], log_ratio: Tenso
     may_centre = rho_is_constant or (spec.trend == "auto" and isinstance(spec.scale, str) and spec.prior is None)
     sizes = zip(space.bases(box, None), (space.num_trend, space.num_scale), strict=True)
     trend, scale = (_column_sizes(basis, rows[index].x, size) for basis, size in sizes)
-    num_sources = max(index - 1, 0)
+    num_sources, (finest, coarsest) = max(index - 1, 0), dial_ranges(space, rows[index])
     return LevelScaling(
         offset=mean * has_constant,
         centre=lower_mean * (has_constant and may_centre),
@@ -101,6 +116,8 @@ def _scaling(space: ModelSpace, box: Box, rows: Sequence[Rows], log_ratio: Tenso
         coefficient_unit=torch.cat([spread / trend, spread / lower_spread / scale]),
         ignores=ignored_inputs(space, box, rows),
         log_ratio=log_ratio * spec.is_automatic,
+        has_dial=coarsest > finest,
+        finest=finest,
     )
 
 
@@ -162,8 +179,11 @@ def _custom_kernel(given: Kernel, present: Kernel | None, lengthscale: Tensor | 
 
 def _inducing_points(space: ModelSpace, box: Box, rows: Rows) -> Tensor:
     given = space.spec.inducing_points or 0
+    count = len(given) if isinstance(given, list) else given
+    points = box.width.new_zeros(count, len(box.width))
+    if len(rows) and count:
+        points = box.to_raw(rows.x[torch.arange(count, device=rows.x.device) * len(rows) // count])
     if isinstance(given, list):
-        return box.width.new_tensor(given)
-    if not len(rows) or not given:
-        return box.width.new_zeros(given, space.width)
-    return box.to_raw(rows.x[torch.arange(given, device=rows.x.device) * len(rows) // given])
+        # The user's locations take their dials' values from the rows.
+        points[:, : space.width] = points.new_tensor(given)
+    return points

@@ -1,5 +1,10 @@
-"""A level's observation noise: whether it is estimated, its variance at any row, and its derivatives for the fit."""
+"""A level's observation noise: whether it is estimated, its variance at any row, and its derivatives for the fit.
 
+Estimated noise may fall towards a dial's target, as that of a Monte Carlo code does with its samples. With ``t`` the
+dial's distance from the target, the variance is then multiplied by ``w + (1 - w) t^q``. The share ``w`` remains there.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -7,10 +12,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpytorch_ar1.data.rows import Rows
-from gpytorch_ar1.kernels.hyperparameters import Derivatives
+from gpytorch_ar1.kernels.hyperparameters import Derivatives, Hyperparameter, Normal
 from gpytorch_ar1.levels.spec import LevelSpec
 
 NOISE = "log_noise"
+# Of the logit of w and the log of q. A count of samples has a q of 1.
+NOISE_DECAY_PRIOR = Normal([-2.0, 0.0], [2.5, 0.5])
 
 
 @dataclass(frozen=True)
@@ -18,16 +25,21 @@ class NoiseModel:
     """The noise of one level at given parameters, in the units in which the level is modelled.
 
     Attributes:
-        variance: The estimate, or the value that the user gave.
+        variances: The ``K`` candidates' shares of the variance, which is that of the coarsest run.
         inflation: The factor on it by which intervals allow for the estimate's error.
+        decays: For each dial with which the noise falls, its column in the points and the ``K x 2`` parameters.
     """
 
-    variance: Tensor
+    variances: Tensor
     inflation: Tensor | float = 1.0
+    decays: tuple[tuple[int, Tensor], ...] = ()
 
     def at(self, x: Tensor, inflated: bool = True) -> Tensor:
         """The ``… x n`` variances of new runs at ``… x n x d`` points of the unit cube."""
-        return (self.variance * self.inflation if inflated else self.variance).expand(x.shape[:-1])
+        variances = self.variances * self.inflation if inflated else self.variances
+        for column, parameters in self.decays:
+            variances = variances * _decay(x[..., column, None] + 0.5, *parameters.unbind(-1))[0]
+        return variances.sum(-1).expand(x.shape[:-1])
 
     def of_rows(self, rows: Rows) -> Tensor:
         """Each row's variance: the one that the user gave, or else the level's own."""
@@ -41,16 +53,50 @@ class NoiseBatch:
         given: The variances that the user gave, and 0 for the other rows.
         is_estimated: 1 for those other rows.
         variance: ``B x 1``, the level's own.
+        values: The hyperparameters by name.
+        t: ``B x n x k`` or ``1 x n x k``, the rows' distances from the dials' targets.
+        dials: The places of those that vary.
     """
 
-    def __init__(self, given: Tensor, is_estimated: Tensor, variance: Tensor) -> None:
+    def __init__(
+        self,
+        given: Tensor,
+        is_estimated: Tensor,
+        variance: Tensor,
+        values: Mapping[str, Tensor],
+        t: Tensor,
+        dials: Sequence[int],
+    ) -> None:
         self._estimated = variance * is_estimated
+        self._log_slopes: dict[str, Tensor | float] = {NOISE: 1.0}
+        for dial in dials:
+            if (name := noise_decay_name(dial)) in values:
+                factor, self._log_slopes[name] = _decay(t[..., dial], *values[name].split(1, -1))
+                self._estimated = self._estimated * factor
         self.variances = given + self._estimated
 
     def contract(self, weights: Tensor, vector: Tensor) -> Derivatives:
         """``tr(weights ∂S)`` and ``∂S vector`` for each parameter, as in `StationaryBatch.contract`."""
-        trace = (weights.diagonal(dim1=-2, dim2=-1) * self._estimated).sum(-1, keepdim=True)
-        return {NOISE: (trace, vector * self._estimated[..., None])}
+        slopes = {name: self._estimated[..., None] * log_slope for name, log_slope in self._log_slopes.items()}
+        diagonal = weights.diagonal(dim1=-2, dim2=-1)[..., None]
+        return {name: ((diagonal * slope).sum(-2), vector * slope) for name, slope in slopes.items()}
+
+
+def noise_decay_name(dial: int) -> str:
+    return f"noise_decay_{dial}"
+
+
+def noise_hyperparameters(num_dials: int) -> list[Hyperparameter]:
+    """Those that shape the noise. Its variance is listed with those of the kernel's terms."""
+    return [Hyperparameter(noise_decay_name(dial), 2, (-15.0, 5.0)) for dial in range(num_dials)]
+
+
+def _decay(t: Tensor, logit: Tensor, log_order: Tensor) -> tuple[Tensor, Tensor]:
+    """``w + (1 - w) t^q``, and the derivatives of its log in the two parameters."""
+    share, exponent = logit.sigmoid(), (log_order.exp() * t.clamp_min(1e-300).log()).clamp_min(-60.0)
+    falling = (1 - share) * exponent.exp()
+    factor = share + falling
+    return factor, torch.stack([share * (1 - factor), falling * exponent], -1) / factor[..., None]
 
 
 def estimates_noise(spec: LevelSpec, rows: Rows) -> bool:

@@ -12,12 +12,13 @@ from torch import Tensor
 from gpytorch_ar1.data.box import Box
 from gpytorch_ar1.data.rows import Rows
 from gpytorch_ar1.data.tensors import digest
+from gpytorch_ar1.kernels.discretization import DialError, Discretization, dial_names, error_lengthscales
 from gpytorch_ar1.kernels.inputs import InputView
 from gpytorch_ar1.kernels.kernel import LevelKernel, LowerScales, WeightedTerm
 from gpytorch_ar1.kernels.link import LINK_LENGTHSCALE
 from gpytorch_ar1.kernels.stationary import Stationary
 from gpytorch_ar1.kernels.terms import Correlation
-from gpytorch_ar1.levels.noise import NOISE, NoiseModel, estimates_noise, starting_noise
+from gpytorch_ar1.levels.noise import NOISE, NoiseModel, estimates_noise, noise_decay_name, starting_noise
 from gpytorch_ar1.levels.normal_inverse_gamma import NormalInverseGamma
 from gpytorch_ar1.levels.prior import LevelPrior
 from gpytorch_ar1.levels.space import CandidateModel, ModelSpace
@@ -41,6 +42,8 @@ class LevelScaling:
         coefficient_unit: A typical size of each of ``(β, γ)``.
         ignores: Per input, whether the level does not depend on it.
         log_ratio: See `InputView`.
+        has_dial: Per dial, whether it varies on the level, which then has an error of its own.
+        finest: Per dial, the smallest distance from its target among the level's rows, in the unit cube.
     """
 
     offset: Tensor
@@ -52,6 +55,8 @@ class LevelScaling:
     coefficient_unit: Tensor
     ignores: Tensor
     log_ratio: Tensor
+    has_dial: Tensor
+    finest: Tensor
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,16 @@ class LevelParameters:
         """``(β, γ)`` in the output's units."""
         return torch.cat([self.trend, self.scale]) * self.scaling.coefficient_unit
 
+    @property
+    def dials(self) -> tuple[int, ...]:
+        """The places of those that vary on the level."""
+        return tuple(place for place, flag in enumerate(self.scaling.has_dial.tolist()) if flag)
+
+    def orders(self) -> dict[int, float]:
+        """The order of convergence of each of the ``dials``, as a geometric mean over the candidates."""
+        weights = self.trend.new_tensor(list(self.weights.values()))
+        return {dial: math.exp(weights @ self.values[dial_names(dial)[0]][:, 0].detach()) for dial in self.dials}
+
     def is_sparse(self, rows: Rows) -> bool:
         """Inducing points are used once there are more rows than points. Until then the exact level is cheaper."""
         return 0 < len(self.inducing_points) < len(rows)
@@ -103,7 +118,9 @@ class LevelParameters:
         return digest(*context, *self.values.values(), self.trend, self.scale, *custom)
 
     def view(self, box: Box) -> InputView:
-        return InputView.of(box.varies, self.scaling.ignores, self.space.categorical, self.scaling.log_ratio)
+        return InputView.of(
+            box.varies[: self.space.width], self.scaling.ignores, self.space.categorical, self.scaling.log_ratio
+        )
 
     def prior(self, box: Box, rows: Rows, inflated: bool = False) -> LevelPrior:
         """The level at these parameters, to which gradients flow."""
@@ -148,9 +165,14 @@ class LevelParameters:
         return self.with_noise(starting_noise(self.space.spec, rows, float(self.scaling.spread)))
 
     def with_inflation(self, box: Box, rows: Rows, has_choice: bool = False) -> "LevelParameters":
-        """With the factor ``1 + (6 + d) / max(ν - 2, 1)``, a rule of thumb. A choice of structure adds 4 to the 6."""
-        width = max(int((box.varies & ~self.scaling.ignores).sum()), 1)
-        excess = (6 + 4 * has_choice + width) / max(self.degrees_of_freedom(box, rows) - 2, 1)
+        """With the factor ``1 + (6 + d) / max(ν - 2, 1)``, a rule of thumb.
+
+        That counts the hyperparameters, so a choice of structure adds 4 to the 6, and each dial ``7 + d``.
+        """
+        width = max(int((box.varies[: self.space.width] & ~self.scaling.ignores).sum()), 1)
+        excess = (6 + 4 * has_choice + width + (7 + width) * len(self.dials)) / max(
+            self.degrees_of_freedom(box, rows) - 2, 1
+        )
         return replace(self, inflation=torch.full_like(self.inflation, 1 + excess * (excess > _LEAST_INFLATION)))
 
     def _averaged(self, name: str, shares: list[float]) -> Tensor:
@@ -158,12 +180,26 @@ class LevelParameters:
         return self.values[name][:, 0].exp() * self.trend.new_tensor(shares)
 
     def _noise(self, rows: Rows, inflation: Tensor | float) -> NoiseModel:
-        if self.is_noisy:
-            variance = self._averaged(NOISE, [weight * own.is_noisy for own, weight in self.weights.items()]).sum()
-        else:
+        is_estimated = estimates_noise(self.space.spec, rows)
+        if not self.is_noisy:
             # Repeats that disagree prove noise, whatever an earlier fit found.
-            variance = self.trend.new_tensor(rows.replicate_variance)
-        return NoiseModel(variance, inflation if estimates_noise(self.space.spec, rows) else 1.0)
+            return NoiseModel(self.trend.new_tensor([rows.replicate_variance]), inflation if is_estimated else 1.0)
+        variances = self._averaged(NOISE, [weight * own.is_noisy for own, weight in self.weights.items()])
+        if not is_estimated:
+            return NoiseModel(variances)
+        decays = tuple((self.space.width + dial, self.values[noise_decay_name(dial)].clone()) for dial in self.dials)
+        return NoiseModel(variances, inflation, decays)
+
+    def _discretization(self, view: InputView, inflation: Tensor | float) -> Discretization | None:
+        if not (dials := self.dials):
+            return None
+        factor = self.trend.new_tensor(list(self.weights.values())) * self.scaling.spread.square() * inflation
+        return Discretization(
+            Stationary.of([own.kernel for own in self.weights], error_lengthscales(self.values), view.categories),
+            tuple(DialError.of(dial, self.values, factor) for dial in dials),
+            self.scaling.finest,
+            tuple(dial_names(dial)[0] not in self.space.given for dial in dials),
+        )
 
     def _kernel(self, view: InputView, inflation: Tensor | float) -> LevelKernel:
         space, scaling, weights, terms = self.space, self.scaling, list(self.weights.values()), []
@@ -185,6 +221,7 @@ class LevelParameters:
             (2 * self.values[LINK_LENGTHSCALE.name][..., None]).exp() if has_link else None,
             terms,
             weights.index(max(weights)),
+            self._discretization(view, inflation),
         )
 
     def _held_rho(self) -> tuple[float, float] | None:

@@ -7,12 +7,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpytorch_ar1.data.box import Box
+from gpytorch_ar1.kernels.discretization import dial_names, discretization_hyperparameters
 from gpytorch_ar1.kernels.hyperparameters import Hyperparameter
 from gpytorch_ar1.kernels.link import LINK_LENGTHSCALE
 from gpytorch_ar1.kernels.stationary import KERNEL_NAMES, LENGTHSCALE, RADIAL_KERNELS, stationary_hyperparameters
 from gpytorch_ar1.kernels.terms import OWN, POLYNOMIALS, TERMS, Correlation, KernelTerm
 from gpytorch_ar1.levels.bases import Basis
-from gpytorch_ar1.levels.noise import NOISE
+from gpytorch_ar1.levels.noise import NOISE, noise_hyperparameters
 from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.levels.structures import LINEAR, NONLINEAR, STRUCTURES, Structure
 
@@ -44,10 +45,11 @@ class ModelSpace:
     """The models that one level may be. They depend on the settings and on the inputs' kinds, but never on the rows.
 
     Args:
-        specs: The settings of all levels, with any ``inputs`` as indices.
+        specs: The settings of all levels, with any ``inputs`` as indices and any ``order`` by the dial's place.
         index: This level's.
         x: A few raw inputs, at which a user's basis functions show how many columns they have.
         categorical: The places of the categorical inputs.
+        num_dials: How many of the last columns of ``x`` are continuous fidelities.
 
     Attributes:
         plain: The candidates of the first structure alone. The first of them is that of an unfitted level.
@@ -61,8 +63,15 @@ class ModelSpace:
             fixed.
     """
 
-    def __init__(self, specs: Sequence[LevelSpec], index: int, x: Tensor, categorical: tuple[int, ...]) -> None:
-        self.index, self.width, self.categorical = index, x.shape[-1], categorical
+    def __init__(
+        self, specs: Sequence[LevelSpec], index: int, x: Tensor, categorical: tuple[int, ...], num_dials: int
+    ) -> None:
+        self.index, self.width, self.categorical, self.num_dials = (
+            index,
+            x.shape[-1] - num_dials,
+            categorical,
+            num_dials,
+        )
         self.spec = spec = specs[index]
         box = Box.around(x)
         self.num_trend, self.num_scale = (basis(box.to_unit(x)).shape[-1] for basis in self.bases(box, None))
@@ -71,7 +80,7 @@ class ModelSpace:
         self._check()
         lacking = {
             "sources": index < 2,
-            "shift": not _has_gradient(specs[0]),
+            "shift": num_dials > 0 or not _has_gradient(specs[0]),
             **dict.fromkeys(POLYNOMIALS, spec.trend != "auto"),
         }
         shared = {OWN.name, "categories"} if categorical and spec.trend == "auto" else {OWN.name}
@@ -96,7 +105,9 @@ class ModelSpace:
             OWN.parameter: spec.variance is not None,
             NOISE: not spec.estimates_noise,
         }
-        self.given = {name for name, flag in is_given.items() if flag}
+        self.given = {name for name, flag in is_given.items() if flag} | {
+            dial_names(dial)[0] for dial in spec.order or ()
+        }
 
     def has(self, structure: Structure, term: KernelTerm) -> bool:
         return term.name in self._names[structure]
@@ -110,6 +121,7 @@ class ModelSpace:
         """Those of the trend and of the scale. ``keeps`` is 0 for the inputs that they leave out."""
         scale = self.spec.scale if self.index else "zero"
         scale = scale if isinstance(scale, str) or callable(scale) else "constant"
+        box = box.leading(self.width)
         return Basis(self.spec.trend, box, keeps), Basis(scale, box, keeps)
 
     def __deepcopy__(self, memo: object) -> "ModelSpace":
@@ -122,6 +134,8 @@ class ModelSpace:
         return (
             *stationary_hyperparameters(self.width, self.spec.warps_inputs),
             *([LINK_LENGTHSCALE] if any(Correlation.LINK in term.correlations for term in terms) else []),
+            *discretization_hyperparameters(self.width, self.num_dials),
+            *noise_hyperparameters(self.num_dials if self.spec.estimates_noise else 0),
             *(Hyperparameter(term.parameter) for term in terms),
             Hyperparameter(NOISE),
         )

@@ -1,7 +1,7 @@
 """What a user says about one level."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from gpytorch_ar1.data.cells import as_number
 from gpytorch_ar1.data.frames import named_numbers
 from gpytorch_ar1.data.tensors import as_float_tensor
 from gpytorch_ar1.kernels.stationary import KERNEL_NAMES
@@ -43,6 +44,8 @@ class LevelSpec:
             paper's link with the one best kernel. ``"nonlinear"`` is a curved link whatever the evidence.
         inputs: The inputs that the level depends on, by index (the level column left out) or by name. By default
             those that vary on it or below.
+        order: The order at which a continuous fidelity converges: one number, or a dict by its column. By default it
+            is learned.
 
     Example:
         >>> levels = [LevelSpec(inducing_points=512), LevelSpec(scale="linear", noise=0.0)]
@@ -59,6 +62,7 @@ class LevelSpec:
     inducing_points: Any = None
     link: str = "auto"
     inputs: Any = None
+    order: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -85,6 +89,8 @@ class LevelSpec:
         check_choice("link", self.link, ("auto", "linear", "nonlinear"))
         if self.inputs is not None:
             self._store_inputs()
+        if self.order is not None:
+            self._store_order()
         for name, value in list(vars(self).items()):
             # NumPy's strings pass for str, but cannot be saved.
             if isinstance(value, str):
@@ -124,6 +130,16 @@ class LevelSpec:
         if isinstance(given, bool) or value.numel() != 1 or not is_valid(value.item()):
             raise ValueError(f"{name}={given!r} is not valid. Pass {expected}, or leave it out to have it estimated.")
         object.__setattr__(self, name, value.item())
+
+    def _store_order(self) -> None:
+        orders = dict(self.order) if isinstance(self.order, Mapping) else {None: self.order}
+        for key, given in orders.items():
+            if isinstance(given, bool | str) or not 0 < (value := as_number(given)) < math.inf:
+                raise ValueError(
+                    f"order={self.order!r} is not valid. Pass a positive number, or a dict of them by column."
+                )
+            orders[key] = value
+        object.__setattr__(self, "order", orders.get(None, orders))
 
     def _store_lengthscale(self) -> None:
         named = named_numbers(self.lengthscale)

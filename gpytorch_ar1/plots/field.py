@@ -45,7 +45,7 @@ def plot_field(
 
     ax, names, order = ax or new_axes(), model.names.levels, _drawing_order(places.ravel())
     places, mean, lower, upper = (values.ravel()[order] for values in (places, mean, lower, upper))
-    point = model.dataset.read_points(x, -1, model.advisor.note)[0]
+    point = model.dataset.schema.column.drop(model.dataset.read_points(x, -1, None, model.advisor.note)[0])
     for level, name in enumerate(names[:-1]):
         (curve,) = arrays(model.predict(point, level - len(names)).mean.flatten())
         ax.plot(places, curve[order], "--", color=f"C{level}", linewidth=1, label=plain(f"level {name}"))

@@ -9,6 +9,7 @@ from torch import Tensor
 from gpytorch_ar1.kernels.kernel import Embedding, LevelKernel
 from gpytorch_ar1.kernels.stationary import Stationary
 from gpytorch_ar1.kernels.terms import MainEffects
+from gpytorch_ar1.sampling.discretization import ErrorDraws
 from gpytorch_ar1.sampling.features import ByCategory, FourierFeatures, NystromFeatures, normals
 
 # A level's paths have this many Fourier features. They come from a pool per correlation, of a size that falls with
@@ -61,6 +62,8 @@ class PriorDraws:
             (fourier, fourier.variances.sqrt()[:, None] * normals(rng, lower, 2, len(fourier.variances), count))
             for fourier in _thinned(pools, support, lower / kernel.lower.spread, contrasts, rng)
         ]
+        errors = kernel.discretization
+        self.errors = None if errors is None else ErrorDraws(errors, support.points, count, rng)
         self.width = max(
             count, *(len(fourier.numbers) for fourier, _ in self.fourier), *map(len, self.products.values())
         )
@@ -73,6 +76,8 @@ class PriorDraws:
         features: Sequence[Tensor] = embedding.features  # type: ignore[assignment]
         if embedding.merged is not None and self.merged is not None:
             yield embedding.merged @ self.merged
+        if self.errors is not None:
+            yield self.errors(embedding.points)
         for place, weights in self.products.items():
             yield self.kernel.others[place].kind.feature_map(features[place]) @ weights
         for place, column, effects in self.effects:

@@ -32,7 +32,7 @@ class Emulator:
         # The model's own advisor remembers which warnings were given.
         self._model = copy.deepcopy(model, {id(model.advisor): model.advisor})
         X, names = model.train_inputs[0].detach().double(), model.names
-        rows = np.delete(X.cpu().numpy(), model.fidelity_feature, 1)
+        rows = model.dataset.schema.column.drop(X).cpu().numpy()
         self.inputs = Inputs(names.inputs, names.inputs_are_given, model.categories, rows, model.advisor.note)
         self.outputs: tuple[str, ...] = names.outputs
         self.outputs_are_named: bool = names.outputs_are_given
@@ -60,8 +60,7 @@ class Emulator:
     @torch.no_grad()
     def joint(self, x: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of some outputs at ``batch x q x d`` points, output after output."""
-        column, level = self._model.fidelity_feature, x.new_full((*x.shape[:-1], 1), self._model.fidelities[-1])
-        posterior = self._model.posterior(torch.cat([x[..., :column], level, x[..., column:]], -1), list(outputs))
+        posterior = self._model.posterior(self._model.dataset.schema.column.insert(x, -1), list(outputs))
         if not hasattr(posterior, "distribution") or posterior.mean.shape[-2] != x.shape[-2]:
             raise ValueError(
                 "Calibration needs a Gaussian posterior with one value per point, and this model's transforms give "

@@ -175,7 +175,7 @@ def test_each_keyword_of_botorchs_model_is_taken_or_has_its_replacement_named():
         with pytest.raises(ValueError, match=f"has no {name}: .*pass "):
             AR1MultiFidelityGP(X, Y, **{name: 2.5})
     with pytest.raises(ValueError, match="one level column, not 2"):
-        AR1MultiFidelityGP(X, Y, data_fidelities=[2], iteration_fidelity=1)
+        AR1MultiFidelityGP(3 * X, Y, data_fidelities=[2], iteration_fidelity=1)
 
 
 def test_the_usual_attributes_are_in_the_users_units():

@@ -35,6 +35,8 @@ class Predictor:
 
     def __init__(self, models: list[AR1MultiFidelityGP]) -> None:
         self.models, first = models, models[0]
+        if first.fidelity_feature is None or first.target_fidelities:
+            raise ValueError("This takes a model of discrete levels, and no continuous fidelity.")
         self.X, self.column = first.train_inputs[0].double(), first.fidelity_feature
         self.fidelities = self.X.new_tensor(first.fidelities)
         with torch.no_grad():
