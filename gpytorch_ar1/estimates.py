@@ -203,7 +203,8 @@ def _estimate(hierarchy: Hierarchy, level: Level, names: Names, output: int) -> 
     shape, rate = posterior.variance_posterior()
     totals = {term.kind.name: float(term.total) for term in (*kernel.linear, *kernel.others)}
     trend_variances = [totals.get(name, 0.0) for name in POLYNOMIALS if level.spec.trend == "auto"]
-    stationary = kernel.stationary
+    stationary, orders = kernel.stationary, level.read().orders()
+    laplace = [] if posterior.order_deviations is None else posterior.order_deviations.tolist()
     return LevelEstimate(
         output=names.outputs[output],
         level=names.levels[level.index],
@@ -226,8 +227,8 @@ def _estimate(hierarchy: Hierarchy, level: Level, names: Names, output: int) -> 
         _logarithms=tuple(
             name for name, ratio in zip(names.inputs, level.scaling.read().log_ratio, strict=False) if ratio
         ),
-        order={names.dials[dial]: order for dial, order in level.read().orders().items()},
-        _order_deviations=() if posterior.order_deviations is None else tuple(posterior.order_deviations.tolist()),
+        order={names.dials[dial]: order for dial, (order, _) in orders.items()},
+        _order_deviations=tuple(map(math.hypot, laplace, (spread for _, spread in orders.values()))),
     )
 
 

@@ -107,7 +107,7 @@ class Advisor:
         for hierarchy, output in zip(hierarchies if self.is_enabled and dials else (), outputs, strict=False):
             for level in hierarchy.levels:
                 parameters = level.read()
-                for dial, order in parameters.orders().items():
+                for dial, (order, _) in parameters.orders().items():
                     is_learned = dial_names(dial)[0] not in level.space.given and parameters.scaling.finest[dial] > 0
                     is_irregular = bool(parameters.values[dial_names(dial)[1]][:, 2].min() > 0)
                     is_at_end = is_learned and not _ORDER_MARGIN * ORDER_BOUNDS[0] < order < ORDER_BOUNDS[1] / 1.1

@@ -98,10 +98,14 @@ class LevelParameters:
         """The places of those that vary on the level."""
         return tuple(place for place, flag in enumerate(self.scaling.has_dial.tolist()) if flag)
 
-    def orders(self) -> dict[int, float]:
-        """The order of convergence of each of the ``dials``, as a geometric mean over the candidates."""
-        weights = self.trend.new_tensor(list(self.weights.values()))
-        return {dial: math.exp(weights @ self.values[dial_names(dial)[0]][:, 0].detach()) for dial in self.dials}
+    def orders(self) -> dict[int, tuple[float, float]]:
+        """For each of the ``dials``, the heaviest candidate's order, and how far the others' logs lie from its."""
+        weights, orders = self.trend.new_tensor(list(self.weights.values())), {}
+        for dial in self.dials:
+            logs = self.values[dial_names(dial)[0]][:, 0].detach()
+            main = logs[weights.argmax()]
+            orders[dial] = math.exp(main), math.sqrt(weights @ (logs - main).square())
+        return orders
 
     def is_sparse(self, rows: Rows) -> bool:
         """Inducing points are used once there are more rows than points. Until then the exact level is cheaper."""

@@ -52,7 +52,7 @@ def test_the_limit_and_the_order_are_found():
     assert_finds_the_limit(model.predict(X_TEST, fidelity={2: 0.3}), solve(X_TEST, 0.3))
     assert estimate.order["s2"] == pytest.approx(2, abs=0.15)
     (row,) = model.estimates().to_frame().query("parameter == 'order s2'").itertuples()
-    assert 1.5 < row.lower < 2 < row.upper < 2.6 and "order s2" in str(estimate)
+    assert 0.5 < row.lower < 2 < row.upper < 6 and "order s2" in str(estimate)
     assert (model.fidelity_feature, model.target_fidelities, len(estimate.lengthscale)) == (None, {2: 0.0}, 2)
 
 
