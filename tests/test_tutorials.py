@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib import pyplot as plt
 
@@ -121,6 +122,17 @@ def test_readme(run):
 def test_the_manuals_guide(run):
     names = code_of("docs/usage.md")
     assert names["model"].cross_validate().q2 > 0.99
+
+
+def test_the_manuals_meshes(run):
+    names = code_of("docs/meshes.md")
+    rates = names["x"]["rate"].to_numpy()
+    exact = np.expm1(rates) / rates
+    # The finest mesh is off by 0.028 at the second point.
+    assert names["limit"].mean[:, 0].numpy() == pytest.approx(exact, abs=0.003)
+    assert names["on_a_mesh"].mean[1].item() == pytest.approx(names["solve"](2.8, 16), abs=0.003)
+    assert names["measured"].mean[:, 0].numpy() == pytest.approx(0.9 * exact + 0.2, abs=0.003)
+    assert names["order"] == pytest.approx(2, abs=0.2)
 
 
 def test_the_manuals_study(run):
