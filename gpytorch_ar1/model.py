@@ -312,7 +312,7 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         level: int | str = -1,
         *,
         observation_noise: bool = False,
-        fidelity: Mapping[int | str, Any] | None = None,
+        fidelity: Mapping[Any, Any] | None = None,
     ) -> Prediction:
         """The mean and standard deviation at each point, in bounded memory however many there are.
 

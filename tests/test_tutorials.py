@@ -76,6 +76,13 @@ def test_overheating(run):
     assert Path("calibration.png").exists() and Path("distribution.png").exists()
 
 
+def test_mesh_size_zero(run):
+    names = run("mesh_size_zero.py")
+    check, errors = names["check"], names["errors"]
+    assert check["very fine"].between(check["lower"], check["upper"]).all() and Path("mesh_size_zero.png").exists()
+    assert errors["mean"] < errors["28 cells"] / 2
+
+
 def test_laboratory(run):
     run("laboratory.py")
     names = run("laboratory.py")

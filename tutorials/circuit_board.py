@@ -34,16 +34,21 @@ def discretise(cells: int) -> tuple[Basis, np.ndarray, np.ndarray]:
     return basis, chips.assemble(basis), basis.get_dofs(lambda x: x[0] == 0).all()
 
 
-def temperature(
-    parameters: Sequence[float], level: int, conductance: float = 30.0, vias: int = 0, cooling: float = 0.5
+def temperature(parameters: Sequence[float], level: int, *properties: float, **named: float) -> float:
+    """`temperature_on` the mesh of the given level."""
+    return temperature_on(MESHES[level], parameters, *properties, **named)
+
+
+def temperature_on(
+    cells: int, parameters: Sequence[float], conductance: float = 30.0, vias: float = 0, cooling: float = 0.5
 ) -> float:
-    """Solve ``-div(k grad T) + h T = q`` on the mesh of the given level.
+    """Solve ``-div(k grad T) + h T = q`` on a mesh with so many cells along each side.
 
     The patch's ``conductance`` is in units of the board's. Its ``vias`` lead heat from it to a cold plate below.
     ``cooling`` is ``h``, the heat that the board's faces lose.
     """
     centre_x, centre_y, elongation, angle = map(float, parameters)
-    basis, load, cooled = discretise(MESHES[level])
+    basis, load, cooled = discretise(cells)
 
     x, y = np.asarray(basis.global_coordinates()) - np.array([centre_x, centre_y])[:, None, None]
     along, across = np.cos(angle) * x + np.sin(angle) * y, np.cos(angle) * y - np.sin(angle) * x

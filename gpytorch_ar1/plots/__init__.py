@@ -3,6 +3,7 @@
 Matplotlib is an extra: install the package with ``[plot]``.
 """
 
+from gpytorch_ar1.plots.convergence import plot_convergence
 from gpytorch_ar1.plots.field import plot_field
 from gpytorch_ar1.plots.link import plot_link
 from gpytorch_ar1.plots.model import plot_cross_validation, plot_scale, plot_slice
@@ -12,6 +13,7 @@ from gpytorch_ar1.plots.uncertainty import plot_calibration, plot_distribution
 
 __all__ = [
     "plot_calibration",
+    "plot_convergence",
     "plot_cross_validation",
     "plot_distribution",
     "plot_field",

@@ -45,9 +45,10 @@ def plot_field(
 
     ax, names, order = ax or new_axes(), model.names.levels, _drawing_order(places.ravel())
     places, mean, lower, upper = (values.ravel()[order] for values in (places, mean, lower, upper))
-    point = model.dataset.schema.column.drop(model.dataset.read_points(x, -1, None, model.advisor.note)[0])
+    X = model.dataset.read_points(x, -1, None, model.advisor.note)[0]
+    point, setting = model.dataset.schema.column.drop(X), {place: X[..., place] for place in model.target_fidelities}
     for level, name in enumerate(names[:-1]):
-        (curve,) = arrays(model.predict(point, level - len(names)).mean.flatten())
+        (curve,) = arrays(model.predict(point, level - len(names), fidelity=setting).mean.flatten())
         ax.plot(places, curve[order], "--", color=f"C{level}", linewidth=1, label=plain(f"level {name}"))
     color = f"C{len(names) - 1}"
     ax.plot(places, mean, color=color, label=plain(f"level {names[-1]}, with 95 % band"))

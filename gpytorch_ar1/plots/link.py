@@ -9,7 +9,7 @@ from torch import Tensor
 from gpytorch_ar1.data.names import index_of
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.plots.canvas import MARKERS, arrays, finish, new_axes, plain
-from gpytorch_ar1.plots.model import MOST_ROWS_DRAWN, training_rows
+from gpytorch_ar1.plots.model import MOST_ROWS_DRAWN, rows_at_target, scatter_runs, training_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +24,7 @@ def plot_link(
 
     The curve is the level's mean where the level below has that value, among inputs between the rows. The band holds
     the model's uncertainty and all that the inputs add, so it is wide where the level below is not the whole story.
+    Continuous fidelities are at their targets. Runs at other values are hollow, and meet the level below at those.
 
     Args:
         model: A fitted model.
@@ -53,11 +54,11 @@ def plot_link(
     rows = ((levels == index) & ~y[:, output].isnan()).nonzero()[:, 0]
     rows = rows[:: len(rows) // MOST_ROWS_DRAWN + 1]
     if len(rows):
-        at_rows = model.predict(x[rows], index - 1 - len(names.levels))
-        across, low, high = arrays(*(values[:, output] for values in (at_rows.mean, *at_rows.interval())))
-        (up,) = arrays(y[rows, output])
-        ax.hlines(up, low, high, color="0.1", linewidth=1)
-        ax.scatter(across, up, s=24, color="0.1", marker=MARKERS[0], linewidths=0, zorder=3, label="rows")
+        settings = {place: model.dataset.X[rows, place] for place in model.target_fidelities}
+        at_rows = model.predict(x[rows], index - 1 - len(names.levels), fidelity=settings)
+        across, up, is_exact = at_rows.mean[:, output], y[rows, output], rows_at_target(model)[rows]
+        ax.hlines(*arrays(up, *(end[:, output] for end in at_rows.interval())), color="0.1", linewidth=1)
+        scatter_runs(ax, across, up, torch.ones_like(up), is_exact, color="0.1", marker=MARKERS[0], label="rows")
     ax.set_title(plain(names.outputs[output]))
     return finish(ax, f"level {names.levels[index - 1]}", f"level {names.levels[index]}")
 

@@ -1,5 +1,6 @@
 """Pictures of a model."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.frames import as_frame
-from gpytorch_ar1.data.names import index_of
+from gpytorch_ar1.data.names import index_of, matches
 from gpytorch_ar1.data.tensors import as_float_tensor
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.plots.canvas import MARKERS, arrays, finish, new_axes, plain, two_axes
@@ -23,6 +24,8 @@ def plot_slice(
 ) -> "Axes":
     """Every level's mean and 95 % band along one input, with the rows: the farther from the slice, the fainter.
 
+    Continuous fidelities are at their targets. Runs at other values are drawn hollow, as the curve need not meet them.
+
     Args:
         model: A fitted model.
         along: The input that varies, by index or name.
@@ -37,18 +40,18 @@ def plot_slice(
     offsets = (x - line[0]) / (x.amax(0) - x.amin(0)).clamp_min(1e-300)
     offsets[:, along] = 0
     opacity = (0.12 + 0.88 * (-30 * offsets.square().sum(-1)).exp()).clamp_max(1.0)
-    nearest = opacity.argsort(descending=True)
+    nearest, is_exact = opacity.argsort(descending=True), rows_at_target(model)
     for level, name in enumerate(model.names.levels):
         prediction = model.predict(line, level - len(model.names.levels))
         style: dict[str, Any] = {"color": f"C{level}"}
-        ax.plot(*arrays(line[:, along], prediction.mean[:, output]), label=plain(f"level {name}"), **style)
+        label = f"level {name}" if model.fidelity_feature is not None else "prediction"
+        label += "" if is_exact[levels == level].all() else setting_label(model, model.target_fidelities)
+        ax.plot(*arrays(line[:, along], prediction.mean[:, output]), label=plain(label), **style)
         grid, lower, upper = arrays(line[:, along], *(end[:, output] for end in prediction.interval()))
         ax.fill_between(grid, lower, upper, alpha=0.2, linewidth=0, **style)
         shown = nearest[levels[nearest] == level][:MOST_ROWS_DRAWN]
-        if len(shown):
-            across, up, alpha = arrays(x[shown, along], y[shown, output], opacity[shown])
-            style |= {"alpha": alpha, "marker": MARKERS[level % len(MARKERS)]}
-            ax.scatter(across, up, s=24, linewidths=0, zorder=3, **style)
+        style["marker"] = MARKERS[level % len(MARKERS)]
+        scatter_runs(ax, x[shown, along], y[shown, output], opacity[shown], is_exact[shown], **style)
     return finish(ax, model.names.inputs[along], model.names.outputs[output])
 
 
@@ -108,9 +111,35 @@ def training_rows(model: AR1MultiFidelityGP) -> tuple[Tensor, Tensor, Tensor]:
     return column.drop(X), column.levels(X), model.preprocessor.untransform_outputs(X, model.dataset.Y)
 
 
+def rows_at_target(model: AR1MultiFidelityGP) -> Tensor:
+    """Whether each row has all continuous fidelities at their targets."""
+    X, targets = model.dataset.X, model.target_fidelities
+    return X[:, list(targets)].isclose(X.new_tensor(list(targets.values())), rtol=1e-6, atol=0).all(-1)
+
+
+def setting_label(model: AR1MultiFidelityGP, setting: Mapping[int, Any]) -> str:
+    """Words such as `` at cells = ∞``, from the values of continuous fidelities by column."""
+    names = model.dataset.schema.query_names
+    words = [f"{names[place]} = " + f"{float(value):g}".replace("inf", "∞") for place, value in setting.items()]
+    return f" at {', '.join(words)}" if words else ""
+
+
+def scatter_runs(ax: "Axes", across: Tensor, up: Tensor, opacity: Tensor, is_exact: Tensor, **style: Any) -> None:
+    """Runs as markers, which are hollow for those that are short of a continuous fidelity's target."""
+    from matplotlib.markers import MarkerStyle
+
+    hollow = {"marker": MarkerStyle(style["marker"], "none"), "linewidths": 1, "label": "runs short of the target"}
+    for rows, own in [(is_exact, {"linewidths": 0}), (~is_exact, hollow)]:
+        if rows.any():
+            x, y, alpha = arrays(across[rows], up[rows], opacity[rows])
+            ax.scatter(x, y, s=24, alpha=alpha, zorder=3, **(style | own))
+
+
 def _line(model: AR1MultiFidelityGP, along: int | str, at: Any) -> tuple[int, Tensor]:
     """The varying input's index, and points that span the data along it."""
     names, x = model.names.inputs, training_rows(model)[0]
+    if isinstance(along, str) and matches([along], model.names.dials)[0]:
+        raise ValueError(f"{along!r} is a continuous fidelity. Draw along it with plot_convergence.")
     index, (low, high) = index_of(along, names, "along"), x.aminmax(dim=0)
     if names[index] in model.categories:
         raise ValueError(f"{names[index]!r} holds categories. Draw along a numeric input, and choose one with at=.")
