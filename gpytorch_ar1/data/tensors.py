@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -61,6 +61,16 @@ def map_tensors(record: Record, function: Callable[[Tensor], Tensor]) -> Record:
         fields = (field.name for field in dataclasses.fields(record))
         mapped = dataclasses.replace(record, **{name: map_tensors(getattr(record, name), function) for name in fields})
     return mapped
+
+
+def concatenated(records: Sequence[Record]) -> Record:
+    """Dataclasses of one form, with their tensors joined along the first dimension."""
+    parts: Any = records
+    if len(parts) == 1 or parts[0] is None:
+        return records[0]
+    if isinstance(parts[0], Tensor):
+        return torch.cat(list(parts))  # type: ignore[return-value]
+    return type(parts[0])(*map(concatenated, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def median(values: Tensor, dim: int = 0) -> Tensor:

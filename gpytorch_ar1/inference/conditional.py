@@ -8,15 +8,22 @@ The link's slope ``s(x) = Σ_j α_j ∂k(x, x_j)/∂m(x)`` is that of δ's poste
 under a linear link. Under a curved one it is frozen at the α of a first conditioning, which has ``s = 0``.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from gpytorch_ar1.inference.state import RecursionState, weighted
+from gpytorch_ar1.data.tensors import concatenated
+from gpytorch_ar1.inference.state import CovarianceRoots, RecursionState, weighted
+from gpytorch_ar1.kernels.columns import KernelColumns
 from gpytorch_ar1.kernels.kernel import Embedding, LowerLevels
+from gpytorch_ar1.kernels.terms import Points
 from gpytorch_ar1.levels.prior import LevelPrior
 from gpytorch_ar1.linalg.regression import VARIANCE_FLOOR, relative_jitter
+
+_CONSTANT_FORMS = ("zero", "constant")
 
 
 @dataclass(frozen=True)
@@ -43,13 +50,8 @@ class Support:
         return floor.index_copy(0, self.uncertain, VARIANCE_FLOOR * self.lower.prior_variance())
 
     def lower_covariance(self, state: RecursionState) -> Tensor | None:
-        """``q x n``, the covariance of the level below at ``state`` and here."""
-        if self.lower is None:
-            return None
-        block = state.covariance(self.lower)
-        if len(self.uncertain) == len(self.x):
-            return block
-        return block.new_zeros(len(block), len(self.x)).index_copy(1, self.uncertain, block)
+        """The covariance of the level below at ``state`` and at the uncertain points."""
+        return None if self.lower is None else state.covariance(self.lower)
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,8 @@ class ConditionalPrior:
     def own_covariance(self) -> tuple[Tensor, Tensor | None]:
         """``k`` on the support and, where the slope is needed there, its derivative in ``m``."""
         lower = self.support.covariance
-        return self.prior.kernel.with_slope(self.embedding, self.embedding, lower, lower is not None)
+        columns = KernelColumns.of(self.prior.kernel, self.embedding, lower is not None)
+        return columns(self.embedding, lower, lower is not None)[:2]
 
     def scale(self) -> Tensor:
         """``ρ + s`` at the support."""
@@ -94,23 +97,63 @@ class ConditionalPrior:
         own = relative_jitter(len(self.support.x)) * self.prior.kernel.diagonal(self.embedding)
         return own if self.support.lower is None else own + self.scale().square() * self.support.floor()
 
-    def at(self, state: RecursionState, weight: Tensor | None) -> tuple[Embedding, Tensor, Tensor]:
-        """For ``q`` points: their embedding, their scale, and the ``q x n`` values of ``k⁻`` with the support."""
-        kernel, lower = self.prior.kernel, self.support.lower_covariance(state)
-        embedding, scale = kernel.embed(state.x, state.below(kernel.needs)), self.prior.rho(state.x)
-        own, derivative = kernel.with_slope(embedding, self.embedding, lower, self.link_weights is not None)
+    def without_lower_covariance(self) -> "ConditionalPrior":
+        """Drops the ``n x n`` matrix that only conditioning needs."""
+        return replace(self, support=replace(self.support, covariance=None))
+
+
+@dataclass(frozen=True)
+class CrossCovariance:
+    """``k⁻(·, x')`` at ``M`` fixed points: a level's support, and then any points that the levels above will need.
+
+    Attributes:
+        scale: ``ρ + s`` at those points.
+        places: Each one's column in the covariance of the level below, or one past its last if that level is known
+            there. None if each has its own.
+        link_weights: α, with zeros for the further points.
+        rho: ρ, if it is a constant.
+    """
+
+    prior: LevelPrior
+    columns: KernelColumns
+    scale: Tensor
+    places: Tensor | None
+    link_weights: Tensor | None
+    rho: Tensor | None
+
+    @classmethod
+    def of(cls, conditional: ConditionalPrior, further: Sequence[CovarianceRoots] = ()) -> "CrossCovariance":
+        prior, support, weights = conditional.prior, conditional.support, conditional.link_weights
+        right = concatenated([conditional.embedding, *(roots.embedding for roots in further)])
+        scale = torch.cat([conditional.scale(), *(roots.scale for roots in further)])
+        size, uncertain, places = len(support.x), support.uncertain, None
+        if len(uncertain) < size:
+            wanted = torch.cat([uncertain, torch.arange(size, len(scale), device=scale.device)])
+            numbers = torch.arange(len(wanted), device=scale.device)
+            places = numbers.new_full(scale.shape, len(wanted)).index_copy(0, wanted, numbers)
+        return cls(
+            prior,
+            KernelColumns.of(prior.kernel, right, weights is not None),
+            scale,
+            places,
+            None if weights is None else pad(weights, (0, len(scale) - size)),
+            prior.rho(support.x.new_zeros(1, support.x.shape[-1])) if prior.scale.form in _CONSTANT_FORMS else None,
+        )
+
+    def at_all_points(self, lower: Tensor | None) -> Tensor | None:
+        """``q x M``, from the covariance of the level below with the points at which it is uncertain."""
+        return lower if lower is None or self.places is None else pad(lower, (0, 1)).index_select(1, self.places)
+
+    def __call__(
+        self, state: RecursionState, lower: Tensor | None, weight: Tensor | None = None, alike: Points | None = None
+    ) -> tuple[Embedding, Tensor, Tensor, Tensor | None]:
+        """For ``q`` points: their embedding, their scale, the ``q x M`` values of ``k⁻``, and any gradient."""
+        kernel, lower = self.prior.kernel, self.at_all_points(lower)
+        embedding = kernel.embed(state.x, state.below(kernel.needs), alike)
+        scale = self.prior.rho(state.x) if self.rho is None else self.rho.expand(state.x.shape[0])
+        own, derivative, gradient = self.columns(embedding, lower, self.link_weights is not None)
         if derivative is not None and self.link_weights is not None:
             scale = scale.addmv(derivative, self.link_weights)
         if weight is not None:
             own, scale = weighted(own, weight), torch.ones_like(scale).lerp(scale, weight)
-        return embedding, scale, own if lower is None else own.addcmul(lower * self.scale(), scale[:, None])
-
-    def with_gradient(self, state: RecursionState, weights: Tensor) -> tuple[Embedding, Tensor, Tensor, Tensor]:
-        """`at` on the cheapest level, and the gradient of the covariances' sum with these ``weights``."""
-        kernel = self.prior.kernel
-        embedding = kernel.embed(state.x, state.below(kernel.needs))
-        return embedding, state.mean, *kernel.with_gradient(embedding, self.embedding, weights)
-
-    def without_lower_covariance(self) -> "ConditionalPrior":
-        """Drops the ``n x n`` matrix that only conditioning needs."""
-        return replace(self, support=replace(self.support, covariance=None))
+        return embedding, scale, own if lower is None else own.addcmul(lower * self.scale, scale[:, None]), gradient

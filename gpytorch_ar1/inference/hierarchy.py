@@ -16,7 +16,7 @@ from gpytorch_ar1.data.tensors import map_tensors
 from gpytorch_ar1.inference.exact import ExactConditioner
 from gpytorch_ar1.inference.migration import upgrade_hierarchy
 from gpytorch_ar1.inference.posterior import OutputPosterior
-from gpytorch_ar1.inference.recursion import LevelPosterior, support_of_rows
+from gpytorch_ar1.inference.recursion import LevelPosterior, Recursion, support_of_rows
 from gpytorch_ar1.inference.variational import condition_sparsely
 from gpytorch_ar1.levels.initial import initial_parameters
 from gpytorch_ar1.levels.module import Buffers, Level
@@ -162,10 +162,10 @@ class Hierarchy(gpytorch.Module):
         if cache.posterior is None:
             box, power, index = self.box, self.power, self._added_rows()
             if index is None or not len(index):
-                cache.posterior = OutputPosterior(box, power, self.inflated_posteriors(self.rows))
+                cache.posterior = OutputPosterior(box, power, Recursion.of(self.inflated_posteriors(self.rows)))
             else:
                 base = self.inflated_posteriors(self.group(self.data.select(self._is_base()), box, power))
-                cache.posterior = _updated(OutputPosterior(box, power, base), self.data.select(index))
+                cache.posterior = _updated(OutputPosterior(box, power, Recursion.of(base)), self.data.select(index))
         return cache.posterior
 
     def inflated_posteriors(self, rows: Sequence[Rows]) -> tuple[LevelPosterior, ...]:

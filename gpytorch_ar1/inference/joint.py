@@ -9,9 +9,11 @@ from torch import Tensor
 
 from gpytorch_ar1.data.box import Box
 from gpytorch_ar1.data.rows import match_points
+from gpytorch_ar1.inference.conditional import CrossCovariance
 from gpytorch_ar1.inference.hierarchy import Hierarchy, condition
 from gpytorch_ar1.inference.recursion import LevelPosterior, run_recursion
 from gpytorch_ar1.inference.state import RecursionState
+from gpytorch_ar1.kernels.columns import kernel_matrix
 from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.levels.prior import LevelPrior
 from gpytorch_ar1.linalg.elimination import Layout, arrange
@@ -96,9 +98,13 @@ def joint_level(prior: LevelPrior, posteriors: Sequence[LevelPosterior], x: Tens
     kernel, slope = prior.kernel, x.new_zeros(len(x))
     state = run_recursion(posteriors[:-1], x, needs=kernel.needs) if kernel.needs else RecursionState.start(x)
     embedding = kernel.embed(x, state.below(kernel.needs))
-    covariance = kernel(embedding, embedding, state.covariance(state) if Needs.VARIANCE in kernel.needs else None)
+    covariance = kernel_matrix(
+        kernel, embedding, embedding, state.covariance(state) if Needs.VARIANCE in kernel.needs else None
+    )
     if kernel.is_curved:
-        slope = posteriors[-1].conditional.at(state, None)[1] - posteriors[-1].prior.rho(x)
+        conditional = posteriors[-1].conditional
+        scale = CrossCovariance.of(conditional)(state, conditional.support.lower_covariance(state))[1]
+        slope = scale - conditional.prior.rho(x)
     wanted = relative_jitter(len(noise)) * kernel.diagonal(embedding)
     jitter = jitter_beside(torch.nn.functional.pad(noise, (0, len(x) - len(noise))), wanted)
     return JointLevel(prior, x, with_diagonal(covariance, jitter), slope, state.mean)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.box import Box
-from gpytorch_ar1.inference.recursion import LevelPosterior, level_noise, run_recursion
+from gpytorch_ar1.inference.recursion import LevelPosterior, Recursion, level_noise
 from gpytorch_ar1.inference.state import RecursionState, inner, squared_norm
-from gpytorch_ar1.linalg.regression import VARIANCE_FLOOR, safe_cholesky, solve_lower, with_diagonal
+from gpytorch_ar1.linalg.regression import VARIANCE_FLOOR, Whitening, safe_cholesky, solve_lower, with_diagonal
 from gpytorch_ar1.transforms.power import PowerTransform
 
 
@@ -61,11 +61,11 @@ class LowRankUpdate:
     """New observations. Their covariance has no fantasy dimension, so one factor serves all fantasies."""
 
     points: Predictive
-    factor: Tensor
+    whitening: Whitening
     weights: Tensor
 
     def apply(self, predictive: Predictive) -> Predictive:
-        reduction = solve_lower(self.factor, predictive.covariance(self.points).mT).mT
+        reduction = self.whitening(predictive.covariance(self.points))
         mean = predictive.mean + inner(reduction, self.weights[..., None, :])[..., 0]
         return Predictive(predictive.state, mean, predictive.gain, (*predictive.reductions, reduction))
 
@@ -79,12 +79,16 @@ class OutputPosterior:
 
     box: Box
     power: PowerTransform
-    levels: tuple[LevelPosterior, ...]
+    recursion: Recursion
     updates: tuple[LowRankUpdate, ...] = ()
+
+    @property
+    def levels(self) -> tuple[LevelPosterior, ...]:
+        return tuple(step.posterior for step in self.recursion.steps)
 
     def at(self, x: Tensor, position: Tensor | None) -> Predictive:
         """The distribution at ``batch_shape x q x d`` points."""
-        state = run_recursion(self.levels, self.box.to_unit(x), position)
+        state = self.recursion(self.box.to_unit(x), position)
         if self.power.is_identity:
             predictive = Predictive(state, state.mean, None)
         else:
@@ -129,4 +133,4 @@ class OutputPosterior:
         shape = torch.broadcast_shapes(covariance.shape[:-1], diagonal.shape)
         factor, _ = safe_cholesky(with_diagonal(covariance.expand(*shape, -1).clone(), diagonal), prior_variance)
         weights = solve_lower(factor, (y - points.mean)[..., None])[..., 0]
-        return replace(self, updates=(*self.updates, LowRankUpdate(points, factor, weights)))
+        return replace(self, updates=(*self.updates, LowRankUpdate(points, Whitening(factor.mT), weights)))

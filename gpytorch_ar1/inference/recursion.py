@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpytorch_ar1.data.rows import Rows
-from gpytorch_ar1.inference.conditional import ConditionalPrior, Support
+from gpytorch_ar1.inference.conditional import ConditionalPrior, CrossCovariance, Support
 from gpytorch_ar1.inference.state import CovarianceRoots, RecursionState, weighted
 from gpytorch_ar1.kernels.kernel import Embedding, LowerLevels
 from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.levels.prior import CoefficientPrior, LevelPrior
-from gpytorch_ar1.linalg.regression import solve_upper
+from gpytorch_ar1.linalg.regression import Whitening, solve_upper
 
 
 @dataclass(frozen=True)
@@ -79,52 +80,110 @@ class LevelPosterior:
         # variance.
         return (shape, rate) if shape > 0 else (1.5, 1.5 * variance)
 
-    def advance(self, state: RecursionState, weight: Tensor | None, with_gradient: bool = False) -> RecursionState:
+
+@dataclass(frozen=True)
+class Step:
+    """One level of a `Recursion`.
+
+    With ``h`` the basis, ``L`` the factor and ``e`` the whitened residual: ``explained = L⁻¹ k⁻(D, x)``, and the mean
+    is ``hᵀλ + explainedᵀ e``.
+
+    Attributes:
+        further: The transposed ``explained`` and ``restored`` of the points that the levels above will need.
+        dual_weights: α, on a level with dials.
+        is_alike: Whether the level below has the same view of the inputs.
+    """
+
+    posterior: LevelPosterior
+    cross: CrossCovariance
+    whitening: Whitening
+    further: tuple[Tensor, Tensor] | None
+    dual_weights: Tensor | None
+    is_alike: bool
+
+    @classmethod
+    def of(cls, posteriors: Sequence[LevelPosterior], level: int, gives_gradient: bool) -> "Step":
+        posterior, view = posteriors[level], posteriors[level].prior.kernel.view
+        states = (above.conditional.support.lower for above in posteriors[level + 1 :])
+        roots = [state.flat_roots[level] for state in states if state is not None]
+        cross, further = CrossCovariance.of(posterior.conditional, roots), None
+        if roots:
+            further = torch.cat([own.explained for own in roots]).T, torch.cat([own.restored for own in roots]).T
+        if gives_gradient:
+            weights = posterior.dual_weights() / posterior.prior.spread
+            columns = cross.columns.with_gradient(pad(weights, (0, len(cross.scale) - len(weights))))
+            cross = replace(cross, columns=columns)
+        dual_weights = None if posterior.order_deviations is None else posterior.dual_weights()
+        is_alike = level > 0 and view.key == posteriors[level - 1].prior.kernel.view.key
+        return cls(posterior, cross, Whitening(posterior.factor.mT), further, dual_weights, is_alike)
+
+    def __call__(
+        self, state: RecursionState, lower: Tensor | None, weight: Tensor | None
+    ) -> tuple[RecursionState, Tensor | None]:
         """Take ``q`` points, without batch dimensions, through this level.
 
-        With ``h`` the basis, ``L`` the factor and ``e`` the whitened residual: ``explained = L⁻¹ k⁻(D, x)``, and the
-        mean is ``hᵀλ + explainedᵀ e``.
+        ``lower`` is their covariance on the level below with the uncertain points of all supports from here up. The
+        second result is the same for the next level.
         """
-        prior, lower_mean = self.prior, state.mean
-        basis = prior.basis(state.x, lower_mean)
-        mean = prior.offset + basis @ self.coefficients
+        posterior, prior, lower_mean = self.posterior, self.posterior.prior, state.mean
+        alike = state.flat_roots[-1].embedding.points if self.is_alike else None
+        embedding, scale, covariance, gradient = self.cross(state, lower, weight, alike)
+        if self.further is not None:
+            covariance, onward = covariance.split_with_sizes(self.further[0].shape, -1)
+        explained, basis = self.whitening(covariance), prior.basis(state.x, lower_mean)
+        mean = prior.offset + basis @ posterior.coefficients
         if weight is not None:
             mean = torch.lerp(lower_mean, mean, weight)
-        if with_gradient:
-            weights = self.dual_weights() / prior.spread
-            embedding, scale, covariance, gradient = self.conditional.with_gradient(state, weights)
-        else:
-            (embedding, scale, covariance), gradient = self.conditional.at(state, weight), state.gradient
-        explained = torch.linalg.solve_triangular(self.factor.mT, covariance, upper=True, left=False)
         free = basis if basis.shape[-1] == prior.num_free else basis[:, : prior.num_free]
-        restored = (explained @ self.restoring).addmm(weighted(free, weight), self.restoring_basis)
-        if self.order_deviations is not None:
-            direct = weighted(self._extrapolation_roots(embedding, self.order_deviations), weight)
-            restored = restored + torch.nn.functional.pad(direct, (restored.shape[-1] - direct.shape[-1], 0))
+        restored = (weighted(free, weight) @ posterior.restoring_basis).addmm(explained, posterior.restoring)
+        if self.dual_weights is not None:
+            direct = weighted(self._extrapolation_roots(embedding, self.dual_weights), weight)
+            restored = restored + pad(direct, (restored.shape[-1] - direct.shape[-1], 0))
         roots = CovarianceRoots(embedding, weight, scale, explained, restored)
-        return state.advanced(prior.kernel, roots, mean.addmv(explained, self.weights), gradient)
+        mean = mean.addmv(explained, posterior.weights)
+        state = state.advanced(prior.kernel, roots, mean, state.gradient if gradient is None else gradient)
+        if self.further is None:
+            return state, None
+        return state, onward.addmm(explained, self.further[0], alpha=-1).addmm(restored, self.further[1])
 
-    def _extrapolation_roots(self, embedding: Embedding, order_deviations: Tensor) -> Tensor:
+    def _extrapolation_roots(self, embedding: Embedding, dual_weights: Tensor) -> Tensor:
         """What the last columns of ``restored`` have beside the rows' share; see `with_extrapolation`."""
-        errors = self.prior.kernel.discretization
-        assert errors is not None
-        columns = errors.sensitivities(embedding.points, self.conditional.embedding.points, self.dual_weights())
-        return torch.cat([columns[..., 0] * order_deviations, columns[..., 2]], -1)
+        posterior = self.posterior
+        errors, deviations = posterior.prior.kernel.discretization, posterior.order_deviations
+        assert errors is not None and deviations is not None
+        columns = errors.sensitivities(embedding.points, posterior.conditional.embedding.points, dual_weights)
+        return torch.cat([columns[..., 0] * deviations, columns[..., 2]], -1)
+
+
+@dataclass(frozen=True)
+class Recursion:
+    """Conditioned levels, with all computed beforehand that does not depend on the queries.
+
+    A query then costs one evaluation of each level's kernel, and takes no branch on a value, so it can be exported.
+    """
+
+    steps: tuple[Step, ...]
+
+    @classmethod
+    def of(cls, posteriors: Sequence[LevelPosterior], needs: Needs = Needs.NOTHING) -> "Recursion":
+        """``needs`` is what a further level's kernel will read of the results."""
+        gradient = any(Needs.GRADIENT in own for own in (needs, *(level.prior.kernel.needs for level in posteriors)))
+        return cls(tuple(Step.of(posteriors, level, gradient and not level) for level in range(len(posteriors))))
+
+    def __call__(self, x: Tensor, position: Tensor | None = None) -> RecursionState:
+        """Take ``batch_shape x q x d`` points through the levels, each as far as its ``position`` (default: all)."""
+        state, lower = RecursionState.start(x.flatten(0, -2)), None
+        for level, step in enumerate(self.steps):
+            weight = None if position is None or level == 0 else level_weight(position.reshape(-1), level)
+            state, lower = step(state, lower, weight)
+        return state if x.ndim == 2 else state.shaped(x.shape[:-1])
 
 
 def run_recursion(
     posteriors: Sequence[LevelPosterior], x: Tensor, position: Tensor | None = None, needs: Needs = Needs.NOTHING
 ) -> RecursionState:
-    """Take ``batch_shape x q x d`` points through the levels, each as far as its ``position`` (default: the last).
-
-    ``needs`` is what a further level's kernel will read of the result.
-    """
-    needs_gradient = Needs.GRADIENT in needs or any(Needs.GRADIENT in level.prior.kernel.needs for level in posteriors)
-    state = RecursionState.start(x.reshape(-1, x.shape[-1]))
-    for level, posterior in enumerate(posteriors):
-        weight = None if position is None or level == 0 else level_weight(position.reshape(-1), level)
-        state = posterior.advance(state, weight, needs_gradient and not level)
-    return state if x.ndim == 2 else state.shaped(x.shape[:-1])
+    """A `Recursion` that is used once."""
+    return Recursion.of(posteriors, needs)(x, position)
 
 
 def support_at(x: Tensor, lower: Sequence[LevelPosterior], needs: Needs, known: Tensor | None = None) -> Support:

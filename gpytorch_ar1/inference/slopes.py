@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from gpytorch_ar1.inference.conditional import CrossCovariance
 from gpytorch_ar1.inference.recursion import LevelPosterior, run_recursion
 from gpytorch_ar1.inference.state import squared_norm
 from gpytorch_ar1.linalg.regression import solve_lower
@@ -26,7 +27,8 @@ def link_slopes(posteriors: Sequence[LevelPosterior], power: PowerTransform, x: 
 
     state = run_recursion(posteriors[:-1], x, needs=kernel.needs)
     embedding = kernel.embed(x, state.below(kernel.needs))
-    derivative = kernel.with_slope(embedding, conditional.embedding, conditional.support.lower_covariance(state))[1]
+    cross = CrossCovariance.of(conditional)
+    derivative = cross.columns(embedding, cross.at_all_points(conditional.support.lower_covariance(state)), True).slope
     if derivative is not None:
         explained = solve_lower(posterior.factor, derivative.T).T
         mean = mean + explained @ posterior.weights
@@ -36,6 +38,6 @@ def link_slopes(posteriors: Sequence[LevelPosterior], power: PowerTransform, x: 
         variance = (kernel.slope_variance(embedding) - squared_norm(explained)).clamp_min(0) + squared_norm(restored)
     ratio = torch.ones_like(mean)
     if not power.is_identity:
-        own = power.expected(posterior.advance(state, None).mean, prior.noise.at(x, inflated=False))[1]
+        own = power.expected(run_recursion(posteriors, x).mean, prior.noise.at(x, inflated=False))[1]
         ratio = own / power.expected(state.mean, posteriors[-2].prior.noise.at(x, inflated=False))[1]
     return ratio * mean, ratio * variance.sqrt()

@@ -1,6 +1,6 @@
 """The state of the recursion at query points, and the covariances that follow from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from gpytorch_ar1.data.tensors import map_tensors
+from gpytorch_ar1.kernels.columns import kernel_matrix
 from gpytorch_ar1.kernels.kernel import Embedding, LevelKernel, LowerLevels
 from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.linalg.regression import VARIANCE_FLOOR, with_diagonal
@@ -55,7 +56,7 @@ class RecursionState:
 
     @classmethod
     def start(cls, x: Tensor) -> "RecursionState":
-        zeros = x.new_zeros(len(x))
+        zeros = x.new_zeros(x.shape[0])
         return cls(x, (), zeros, zeros, x, (), ())
 
     def advanced(self, kernel: LevelKernel, roots: CovarianceRoots, mean: Tensor, gradient: Tensor) -> "RecursionState":
@@ -67,7 +68,9 @@ class RecursionState:
     def shaped(self, shape: torch.Size) -> "RecursionState":
         """The points as ``batch_shape x q``."""
         means, prior, change = tuple(m.view(shape) for m in self.means), self.prior.view(shape), self.change.view(shape)
-        return replace(self, x=self.x.unflatten(0, shape), means=means, prior=prior, change=change)
+        return RecursionState(
+            self.x.unflatten(0, shape), means, prior, change, self.gradient, self.kernels, self.flat_roots
+        )
 
     @cached_property
     def roots(self) -> tuple[CovarianceRoots, ...]:
@@ -93,7 +96,7 @@ class RecursionState:
         """
         total = None
         for kernel, left, right in zip(self.kernels, self.roots, other.roots, strict=True):
-            own = weighted(kernel(left.embedding, right.embedding, total), left.weight)
+            own = weighted(kernel_matrix(kernel, left.embedding, right.embedding, total), left.weight)
             own = own if right.weight is None else own * right.weight[..., None, :]
             own = own - inner(left.explained, right.explained) + inner(left.restored, right.restored)
             total = own if total is None else own.addcmul(left.scale[..., :, None] * total, right.scale[..., None, :])

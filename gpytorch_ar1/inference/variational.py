@@ -12,10 +12,11 @@ from torch import Tensor
 
 from gpytorch_ar1.data.rows import Rows
 from gpytorch_ar1.data.tensors import map_tensors
-from gpytorch_ar1.inference.conditional import ConditionalPrior
+from gpytorch_ar1.inference.conditional import ConditionalPrior, CrossCovariance
 from gpytorch_ar1.inference.extrapolation import with_extrapolation
-from gpytorch_ar1.inference.recursion import CoefficientFit, LevelPosterior, run_recursion, support_at
+from gpytorch_ar1.inference.recursion import CoefficientFit, LevelPosterior, Recursion, run_recursion, support_at
 from gpytorch_ar1.inference.state import squared_norm
+from gpytorch_ar1.kernels.columns import KernelColumns
 from gpytorch_ar1.kernels.kernel import LevelKernel
 from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.levels.prior import LevelPrior
@@ -69,11 +70,12 @@ def _solve(
     size, free = len(points), prior.num_free
     prior_variance = prior.kernel.diagonal(conditional.embedding)
     factor, _ = safe_cholesky(with_diagonal(conditional.covariance(own), conditional.jitter()))
+    recursion, cross = Recursion.of(lower, prior.kernel.needs), CrossCovariance.of(conditional)
 
     def project(chunk: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """The rows' whitened covariance with the inducing values, the variance that it misses, and their table."""
-        state = run_recursion(lower, chunk.x, needs=prior.kernel.needs)
-        embedding, scale, covariance = conditional.at(state, None)
+        state = recursion(chunk.x)
+        embedding, scale, covariance, _ = cross(state, conditional.support.lower_covariance(state))
         features = solve_lower(factor, covariance.T).T
         missed = prior.kernel.diagonal(embedding) + scale.square() * state.variance() - squared_norm(features)
         return features, missed.clamp_min(0), prior.regression_table(prior.basis(chunk.x, state.mean), chunk.y)
@@ -134,11 +136,11 @@ def choose_inducing_points(
     jitter = relative_jitter(len(candidates)) * prior_variance
     unexplained = prior_variance + jitter
     factor = candidates.new_zeros(count, len(candidates))
-    pivots = []
+    pivots, columns = [], KernelColumns.of(kernel, embedding)
     for rank in range(count):
         pivot = unexplained.argmax(0, keepdim=True)
         picked = map_tensors(embedding, partial(torch.index_select, dim=0, index=pivot))
-        column = kernel(picked, embedding, None)[0] - factor[:rank, pivot][:, 0] @ factor[:rank]
+        column = columns(picked, None).covariance[0] - factor[:rank, pivot][:, 0] @ factor[:rank]
         factor[rank] = column * torch.maximum(unexplained[pivot], jitter[pivot]).rsqrt()
         unexplained = (unexplained - factor[rank].square()).index_fill(0, pivot, -torch.inf)
         pivots.append(pivot)

@@ -29,7 +29,7 @@ class Clipped:
             return self.inside + self.beyond, torch.ones_like(self.inside)
         bent = bend * self.inside
         slope = (1 + bent).reciprocal()
-        return bent.log1p() / bend + self.beyond * slope, slope
+        return (bent.log1p() / bend).addcmul(self.beyond, slope), slope
 
     def warp_derivative(self, bend: Tensor, warped: Tensor, slope: Tensor) -> Tensor:
         """The derivative of `warp` in its strength."""
@@ -48,6 +48,7 @@ class InputView:
         log_ratio: Per input, the log of its largest value over its smallest if it is read as a logarithm, else 0.
             None if none is.
         legendre_scales: ``3 x d``, what makes the polynomials orthonormal on the cube and divides them by √d.
+        key: Equal for views that are equal.
     """
 
     counts: Tensor
@@ -55,6 +56,7 @@ class InputView:
     categories: tuple[int, ...]
     log_ratio: Tensor | None
     legendre_scales: Tensor
+    key: str
 
     @classmethod
     def of(cls, varies: Tensor, ignores: Tensor, categorical: tuple[int, ...], log_ratio: Tensor) -> "InputView":
@@ -68,6 +70,7 @@ class InputView:
             tuple(at for at in categorical if not ignored[at]),
             log_ratio.clone() if log_ratio.any() else None,
             scales[:, None] * numeric,
+            repr((varies.tolist(), ignored, categorical, log_ratio.tolist())),
         )
 
     @property
@@ -98,18 +101,17 @@ class InputView:
         """``… x c``: the categorical inputs."""
         return x[..., self.categories].detach() if self.categories else None
 
-    def legendre(self, x: Clipped) -> Tensor:
-        """``… x 3 x d``: Legendre polynomials of degrees 1 to 3 of each of ``… x 1 x d`` coordinates."""
-        linear = x.inside + x.beyond
-        quadratic = x.inside * (linear + x.beyond)
-        cubic = (x.inside * (quadratic + x.inside * x.beyond)).sub(linear, alpha=0.15)
-        return torch.cat([linear, quadratic - 1 / 12, cubic], -2) * self.legendre_scales
+    def legendre(self, x: Tensor, clipped: Clipped) -> Tensor:
+        """``… x 3 x d``: Legendre polynomials of degrees 1 to 3 of each of ``… x d`` coordinates."""
+        inside, beyond = clipped.inside, clipped.beyond
+        quadratic = inside * (x + beyond)
+        cubic = (inside * quadratic.addcmul(inside, beyond)).sub(x, alpha=0.15)
+        return torch.stack([x, quadratic - 1 / 12, cubic], -2) * self.legendre_scales
 
-    def legendre_slopes(self, x: Clipped) -> Tensor:
-        """The derivatives of `legendre`, each in its own input."""
-        double = x.inside + x.inside
-        cubic = torch.full_like(double, -0.15).addcmul(double, x.inside, value=1.5)
-        return torch.cat([torch.ones_like(double), double, cubic], -2) * self.legendre_scales
+    def slope_coefficients(self, weights: Tensor) -> Tensor:
+        """For ``… x 3d`` weights on `legendre`, those of its derivative on the powers 0 to 2 of ``inside``."""
+        linear, quadratic, cubic = (weights * self.legendre_scales.flatten()).chunk(3, -1)
+        return torch.cat([linear - 0.15 * cubic, 2 * quadratic, 3 * cubic], -1)
 
 
 def mismatches(left: Tensor, right: Tensor) -> Tensor:

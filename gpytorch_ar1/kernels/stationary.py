@@ -51,15 +51,12 @@ class Scaled:
     """``… x n`` points as each of ``K`` correlations sees them.
 
     Attributes:
-        points: ``… x n x K x d``, warped and divided by the length-scales.
+        points: ``… x K x n x d``, warped and divided by the length-scales.
         stretch: The slopes of the warps.
-        as_row: Its inner product with ``as_column`` of other points is a multiple of their squared distance.
     """
 
     points: Tensor
     stretch: Tensor
-    as_row: Tensor
-    as_column: Tensor
 
 
 @dataclass(frozen=True)
@@ -70,8 +67,8 @@ class Stationary:
         names: Each candidate's kernel. The product kernel cannot be mixed with others.
         inverse_lengthscale: ``K x d``.
         strength: ``K x d`` strengths of the warps, or None.
-        bend: `bend_of` those.
-        factors: ``K x 1``, what each kernel multiplies the squared distance by.
+        bend: ``K x 1 x d``, `bend_of` those.
+        factors: ``K x 1 x 1``, what each kernel multiplies the squared distance by.
         categories: The inputs whose distance is 0 or 1.
     """
 
@@ -86,32 +83,34 @@ class Stationary:
     def of(cls, names: Sequence[str], values: Mapping[str, Tensor], categories: tuple[int, ...]) -> "Stationary":
         """From ``K x d`` log length-scales, and any warps, by name."""
         inverse, strength = values[LENGTHSCALE].neg().exp(), values[WARP].clone() if WARP in values else None
-        factors = inverse.new_tensor([[_factor(name)] for name in names])
-        return cls(
-            tuple(names), inverse, strength, None if strength is None else bend_of(strength), factors, categories
-        )
+        factors = inverse.new_tensor([[[_factor(name)]] for name in names])
+        bend = None if strength is None else bend_of(strength)[:, None]
+        return cls(tuple(names), inverse, strength, bend, factors, categories)
 
     def scaled(self, x: Clipped) -> Scaled:
-        """Of ``… x n x 1 x d`` coordinates."""
+        """Of ``… x n x d`` coordinates."""
+        x = x if x.inside.ndim == 2 else Clipped(x.inside.unsqueeze(-3), x.beyond.unsqueeze(-3))
         warped, slope = x.warp(self.bend)
-        points = warped * self.inverse_lengthscale
-        return Scaled(points, slope, *_distance_factors(points, self.factors))
+        return Scaled(warped * self.inverse_lengthscale.unsqueeze(1), slope)
+
+    def columns(self, right: Scaled) -> Tensor:
+        """All that the correlations need of the points on their right."""
+        return right.points if self.names[0] == "matern52_product" else _as_columns(right.points, self.factors)
 
     def __call__(self, left: Scaled, right: Scaled, mismatch: Tensor | None) -> Tensor:
         """``… x K x n x m``, given the `mismatches` of the points' categories."""
-        return self.with_slope(left, right, mismatch, False)[0]
+        return self.with_slope(left, self.columns(right), mismatch, False)[0]
 
     def with_slope(
-        self, left: Scaled, right: Scaled, mismatch: Tensor | None, wants_slope: bool = True
+        self, left: Scaled, columns: Tensor, mismatch: Tensor | None, wants_slope: bool
     ) -> tuple[Tensor, Tensor]:
         """The correlations, and their slopes ``-2 ∂r/∂s²`` at squared distance ``s²``."""
         if self.names[0] == "matern52_product":
-            return (_product_correlation(left.points.transpose(-2, -3), right.points.transpose(-2, -3)),) * 2
+            return (_product_correlation(left.points, columns),) * 2
         added = None
         if mismatch is not None:
             added = (mismatch @ self.inverse_lengthscale[:, self.categories].square().T).movedim(-1, -3)
-        squared = _product(left.as_row.transpose(-2, -3), right.as_column.movedim(-3, -1))
-        return self.radial(squared, added, wants_slope)
+        return self.radial(_product(_as_rows(left.points), columns), added, wants_slope)
 
     def radial(self, squared: Tensor, added: Tensor | None, wants_slope: bool) -> tuple[Tensor, Tensor]:
         """`with_slope`, from ``… x K x n x m`` squared distances times ``factors``, and what categories add to them.
@@ -120,7 +119,7 @@ class Stationary:
         or ``(1 + t) exp(-t)`` with ``t = √3 s``.
         """
         if added is not None:
-            squared = squared.addcmul(added, self.factors[..., None])
+            squared = squared.addcmul(added, self.factors)
         runs = [(name, len(list(members))) for name, members in itertools.groupby(self.names)]
         if len(runs) == 1:
             return _radial(self.names[0], squared, wants_slope)
@@ -129,11 +128,15 @@ class Stationary:
         matrix = torch.cat(matrices, -3)
         return matrix, torch.cat(slopes, -3) if wants_slope else matrix
 
-    def gradient(self, left: Scaled, right: Scaled, weighted_slopes: Tensor) -> Tensor:
-        """``n x d``: the gradient of ``Σ_k Σ_j w_kj r_k(x, x_j)``, from the ``K x n x m`` slopes times ``w``."""
-        moments = torch.bmm(weighted_slopes, right.as_row.transpose(0, 1)).transpose(0, 1)
-        centre, _, total = moments.split([left.points.shape[-1], 1, 1], -1)
-        return ((centre - total * left.points) * self.inverse_lengthscale * left.stretch).sum(1)
+    def gradient_columns(self, right: Scaled, weights: Tensor) -> Tensor:
+        """What `gradient` needs of ``m`` points and their ``K x m`` weights ``w``."""
+        factor = weights[..., None] * self.inverse_lengthscale[:, None]
+        return torch.cat([factor * right.points, factor], -1)
+
+    def gradient(self, left: Scaled, slopes: Tensor, columns: Tensor) -> Tensor:
+        """``n x d``: the gradient of ``Σ_k Σ_j w_kj r_k(x, x_j)``, from the ``K x n x m`` slopes."""
+        centre, total = torch.bmm(slopes, columns).chunk(2, -1)
+        return (centre.addcmul(total, left.points, value=-1) * left.stretch).sum(0)
 
 
 class StationaryBatch:
@@ -156,8 +159,7 @@ class StationaryBatch:
         values: dict[str, Tensor],
     ) -> None:
         form = Stationary.of(names, values, categories)
-        inverse_lengthscale = form.inverse_lengthscale[:, None]
-        bend = None if form.bend is None else form.bend[:, None]
+        inverse_lengthscale, bend = form.inverse_lengthscale[:, None], form.bend
         warped, stretch = x.warp(bend)
         # How far each point moves against each parameter.
         self._points = self._motions = points = warped * inverse_lengthscale
@@ -172,8 +174,8 @@ class StationaryBatch:
             added = None
             if self._mismatch is not None:
                 added = torch.einsum("bijc,bc->bij", self._mismatch, form.inverse_lengthscale[:, categories].square())
-            rows, columns = _distance_factors(points, form.factors[..., None])
-            self.matrix, self._slope = form.radial(torch.bmm(rows, columns.mT), added, True)
+            squared = torch.bmm(_as_rows(points), _as_columns(points, form.factors))
+            self.matrix, self._slope = form.radial(squared, added, True)
 
     def contract(self, weights: Tensor, vector: Tensor, multiplier: Tensor) -> Derivatives:
         """``tr(weights ∂S)`` and ``∂S vector`` for the length-scales and warps, where ``∂S = multiplier ⊙ ∂R``.
@@ -217,8 +219,7 @@ class StationaryBatch:
 
 def correlation(name: str, left: Tensor, right: Tensor) -> Tensor:
     """``… x n x m`` of one radial kernel, between points that are divided by their length-scales."""
-    factor = _factor(name)
-    return _radial(name, _distance_factors(left, factor)[0] @ _distance_factors(right, factor)[1].mT, False)[0]
+    return _radial(name, _as_rows(left) @ _as_columns(right, _factor(name)), False)[0]
 
 
 def _factor(name: str) -> float:
@@ -261,11 +262,16 @@ def _axis_distance(left: Tensor, right: Tensor, axis: int) -> Tensor:
     return (math.sqrt(5) * difference.abs()).clamp_max(_LARGEST_EXPONENT)
 
 
-def _distance_factors(points: Tensor, factors: Tensor | float) -> tuple[Tensor, Tensor]:
-    """``(z, |z|², 1)`` and ``factors (-2 z, 1, |z|²)``, whose inner product is ``factors`` times a squared distance."""
+def _as_rows(points: Tensor) -> Tensor:
+    """``(z, |z|², 1)``, whose product with `_as_columns` of other points is a multiple of their squared distances."""
     norm = (points * points).sum(-1, keepdim=True)
-    ones = torch.ones_like(norm)
-    return torch.cat([points, norm, ones], -1), factors * torch.cat([-2 * points, ones, norm], -1)
+    return torch.cat([points, norm, torch.ones_like(norm)], -1)
+
+
+def _as_columns(points: Tensor, factors: Tensor | float) -> Tensor:
+    """``factors (-2 z, 1, |z|²)``, transposed."""
+    norm = (points * points).sum(-1, keepdim=True)
+    return (factors * torch.cat([-2 * points, torch.ones_like(norm), norm], -1)).mT
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ class Needs(Flag):
     VARIANCE = auto()
     GRADIENT = auto()
     SOURCES = auto()
+    SIZE = auto()
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,12 @@ class Points:
     Attributes:
         x: ``… x n x d`` numeric coordinates in the centred unit cube.
         t: ``… x n x k``, each dial's distance from its target, over the largest in the data.
-        clipped: The coordinates, as ``… x n x 1 x d``.
+        clipped: Those coordinates, split at the faces of the cube.
         codes: ``… x n x c`` categories.
         legendre: ``… x n x 3 x d`` polynomials of degrees 1 to 3, over √d.
-        u: ``… x n``, the standardised mean of the level below.
-        variance: ``… x n``, its variance in the same unit.
+        mean: ``… x n``, that of the level below.
+        variance: ``… x n``, its variance.
+        u: ``… x n``, that mean, standardised.
         size: ``… x n x 2``, that mean over its root mean square (not centred), and the slope of that in ``u``.
         gradient: ``… x n x d``, that of the cheapest level's standardised mean.
         sources: ``… x n x (t-1)``, the means of the still lower levels, less what ``(1, u)`` explains.
@@ -59,8 +61,9 @@ class Points:
     clipped: Clipped
     codes: Tensor | None
     legendre: Tensor
-    u: Tensor
+    mean: Tensor
     variance: Tensor
+    u: Tensor
     size: Tensor
     gradient: Tensor
     sources: Tensor
@@ -75,8 +78,8 @@ class KernelTerm:
         correlations: Those that multiply it.
 
     Attributes:
-        is_linear: Whether `gram` is a plain inner product that does not move with the level below. Such terms share
-            one matrix product.
+        is_linear: Whether `gram` is a plain inner product. Without correlations, such terms share one matrix product,
+            and must give their `num_features`.
         is_normalised: Whether the features' size depends on the data, so that the variance's prior must allow for it.
     """
 
@@ -93,6 +96,9 @@ class KernelTerm:
     def features(self, points: Points) -> Tensor | None:
         """The ``… x n x f`` features of the points, if the term has any."""
         return None
+
+    def num_features(self, num_inputs: int, num_sources: int) -> int:
+        raise NotImplementedError
 
     def feature_slopes(self, points: Points) -> Tensor | None:
         """The derivative of `features` in ``u``, unless it is zero."""
@@ -119,18 +125,14 @@ class Polynomial(KernelTerm):
 
     def __init__(self, name: str, offset: float, shares: tuple[float, float, float], power: int = 1) -> None:
         super().__init__(name, offset)
-        self.roots, self.is_linear = [[math.sqrt(share)] for share in shares], power == 1
+        self.shares, self.is_linear = shares, power == 1
 
     def features(self, points: Points) -> Tensor:
-        return (points.legendre * points.x.new_tensor(self.roots)).flatten(-2)
+        return (points.legendre * points.x.new_tensor(self.shares).sqrt()[:, None]).flatten(-2)
 
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
         gram = left @ right.mT
         return gram if self.is_linear else gram * gram
-
-    def gram_diagonal(self, features: Tensor) -> Tensor:
-        norm = vecdot(features, features)
-        return norm if self.is_linear else norm * norm
 
     def feature_map(self, features: Tensor) -> Tensor:
         return features if self.is_linear else (features[:, :, None] * features[:, None]).flatten(1)
@@ -158,7 +160,7 @@ class MainEffects(KernelTerm):
 class Relative(KernelTerm):
     """``w w' r``, with w the level below over its root mean square. It is an error in proportion to the value."""
 
-    needs = Needs.MEAN
+    needs = Needs.MEAN | Needs.SIZE
     is_linear = False
 
     def features(self, points: Points) -> Tensor:
@@ -172,7 +174,9 @@ class Slope(KernelTerm):
     """Features ``u P₁(x)``, which make ρ linear in the inputs."""
 
     needs = Needs.MEAN
-    is_linear = False
+
+    def num_features(self, num_inputs: int, num_sources: int) -> int:
+        return num_inputs
 
     def features(self, points: Points) -> Tensor:
         return points.u[..., None] * self.feature_slopes(points)
@@ -187,6 +191,9 @@ class Shift(KernelTerm):
     needs = Needs.GRADIENT
     is_normalised = True
 
+    def num_features(self, num_inputs: int, num_sources: int) -> int:
+        return 2 * num_inputs
+
     def features(self, points: Points) -> Tensor:
         return torch.cat([points.gradient, math.sqrt(12) * points.x * points.gradient], -1)
 
@@ -196,6 +203,9 @@ class Sources(KernelTerm):
 
     needs = Needs.SOURCES
     is_normalised = True
+
+    def num_features(self, num_inputs: int, num_sources: int) -> int:
+        return num_sources
 
     def features(self, points: Points) -> Tensor:
         return points.sources

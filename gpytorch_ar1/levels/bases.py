@@ -30,7 +30,7 @@ class Basis:
             return _checked(self.form, self.box.to_raw(x))
         degree = DEGREES[self.form]
         if degree < 1:
-            return x.new_ones(len(x), degree + 1)
+            return x.new_ones(x.shape[0], degree + 1)
         padded = torch.nn.functional.pad(x if self.keeps is None else x * self.keeps, (1, 0), value=1.0)
         if degree == 1:
             return padded

@@ -59,6 +59,26 @@ def solve_upper(factor: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, columns, upper=True)
 
 
+@dataclass(frozen=True)
+class Whitening:
+    """Multiplies rows by ``L⁻ᵀ``, given ``upper = Lᵀ``; by a triangular solve, unless it has an ``inverse``."""
+
+    upper: Tensor
+    inverse: Tensor | None = None
+
+    def by_products(self) -> "Whitening":
+        """The same for a runtime that has no triangular solve."""
+        return Whitening(self.upper, inverse_root(self.upper.mT))
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        if self.inverse is None:
+            return torch.linalg.solve_triangular(self.upper, rows, upper=True, left=False)
+        # An inverse alone loses the digits that cancel in the variance near a noise-free row. One correction by the
+        # residual brings them back.
+        rough = rows @ self.inverse
+        return rough + (rows - rough @ self.upper) @ self.inverse
+
+
 def log_determinant(factor: Tensor) -> Tensor:
     """The log-determinant of a matrix, from a triangular root."""
     return 2 * factor.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)

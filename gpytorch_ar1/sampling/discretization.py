@@ -75,7 +75,7 @@ class _ErrorFeatures:
 
     def __call__(self, points: Points) -> Tensor:
         error, candidate, (linear, paired) = self._error, self._candidate, polynomial_features(points)
-        phase = self._errors.scaled(points).points[:, candidate] @ self._frequencies + self._phases[0]
+        phase = self._errors.scaled(points).points[candidate] @ self._frequencies + self._phases[0]
         for column, corners in enumerate(self._corners):
             phase = phase + corners(points.codes[:, column])  # type: ignore[index]
         shapes = self._amplitudes * phase.cos(), linear @ self._linear, (paired @ self._paired).prod(0)

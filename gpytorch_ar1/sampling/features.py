@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpytorch_ar1.kernels.kernel import Embedding, LevelKernel, WeightedTerm
 from gpytorch_ar1.kernels.stationary import Stationary
-from gpytorch_ar1.kernels.terms import Correlation
+from gpytorch_ar1.kernels.terms import Correlation, KernelTerm
 from gpytorch_ar1.linalg.regression import relative_jitter, safe_cholesky, solve_lower, with_diagonal
 from gpytorch_ar1.sampling.spectra import sample_spectrum
 
@@ -69,7 +69,8 @@ class FourierFeatures:
     """``F`` random Fourier features that add up to one candidate's share of one of the kernel's ``others``.
 
     Attributes:
-        term: The term's place among those.
+        kind: That term.
+        stationary: The candidates' r, unless the kernel is a user's.
         variances: ``F``.
         numbers: ``F``, each feature's place in the pool that it came from.
         inputs: ``d x F`` frequencies in the candidate's scaled coordinates, or None.
@@ -78,7 +79,8 @@ class FourierFeatures:
         envelopes: Under a user's kernel, its features and their ``M x F`` weights in each feature's amplitude.
     """
 
-    term: int
+    kind: KernelTerm
+    stationary: Stationary | None
     candidate: int
     variances: Tensor
     numbers: Tensor
@@ -109,7 +111,8 @@ class FourierFeatures:
         if has_inputs and nystrom is not None:
             envelopes = nystrom, normals(rng, like, len(nystrom.landmarks), size)
         return cls(
-            term,
+            own.kind,
+            kernel.stationary if isinstance(kernel.stationary, Stationary) else None,
             candidate,
             own.variances[candidate] * like.new_tensor(spectrum.weights),
             torch.arange(size, device=like.device),
@@ -135,11 +138,11 @@ class FourierFeatures:
 
         k_u is a mean over errors of the level below. ``lower`` has draws of those, of which each feature takes one.
         """
-        points, amplitude = embedding.points, embedding.features[self.term]
-        if self.inputs is None or embedding.scaled is None:
+        points, amplitude = embedding.points, self.kind.features(embedding.points)
+        if self.inputs is None or self.stationary is None:
             phase = lower.new_zeros(len(lower), len(self.numbers))
         else:
-            phase = embedding.scaled.points[:, self.candidate] @ self.inputs
+            phase = self.stationary.scaled(points.clipped).points[self.candidate] @ self.inputs
         if self.link is not None:
             phase = phase.addcmul((points.u[:, None] + lower)[:, self.numbers % lower.shape[-1]], self.link)
         for column, corners in enumerate(self.corners):

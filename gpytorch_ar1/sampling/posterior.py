@@ -45,7 +45,7 @@ class OutputPaths:
             self.levels.append(_LevelErrors(posterior, self.levels, size, rng))
         for update in output.updates:
             variance = update.points.covariance().diagonal()
-            self.updates.append(_whitened(update.factor, self._errors(update.points), variance, rng))
+            self.updates.append(_whitened(update.whitening.upper.mT, self._errors(update.points), variance, rng))
         width = max(level.prior.width for level in self.levels)
         self.points_per_chunk = min(points_per_chunk(output.levels), max(_ENTRIES_PER_CHUNK // width, 128))
 

@@ -43,11 +43,13 @@ class PriorDraws:
     ) -> None:
         self.kernel, stationary = kernel, kernel.stationary
         self.nystrom = None if isinstance(stationary, Stationary) else NystromFeatures(stationary, kernel, support, rng)
-        self.merged = None if support.merged is None else normals(rng, lower, support.merged.shape[-1], count)
+        weights = kernel.linear_weights
+        self.merged = None if weights is None else weights.sqrt()[:, None] * normals(rng, lower, len(weights), count)
         self.products: dict[int, Tensor] = {}
         self.effects: list[tuple[int, int, ByCategory]] = []
         correlations: list[tuple[int, int]] = []
-        for place, (term, features) in enumerate(zip(kernel.others, support.features, strict=True)):
+        for place, term in enumerate(kernel.others):
+            features = term.kind.features(support.points)
             if term.kind.correlations or features is None:
                 correlations += [(place, candidate) for candidate in term.variances.nonzero()[:, 0].tolist()]
             elif isinstance(term.kind, MainEffects) and features.shape[1]:
@@ -73,7 +75,7 @@ class PriorDraws:
         return sum(self._summands(embedding, lower / self.kernel.lower.spread), lower.new_zeros(()))
 
     def _summands(self, embedding: Embedding, lower: Tensor) -> Iterator[Tensor]:
-        features: Sequence[Tensor] = embedding.features  # type: ignore[assignment]
+        features: list = [term.kind.features(embedding.points) for term in self.kernel.others]
         if embedding.merged is not None and self.merged is not None:
             yield embedding.merged @ self.merged
         if self.errors is not None:

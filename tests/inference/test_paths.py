@@ -7,6 +7,7 @@ from gpytorch.kernels import MaternKernel, RQKernel
 
 from gpytorch_ar1 import AR1MultiFidelityGP, AR1Warning, LevelSpec, fit_ar1
 from gpytorch_ar1.inference.recursion import run_recursion
+from gpytorch_ar1.kernels.columns import kernel_matrix
 from gpytorch_ar1.kernels.terms import TERMS
 from gpytorch_ar1.levels.structures import STRUCTURES
 from gpytorch_ar1.sampling.prior import PriorDraws
@@ -66,7 +67,7 @@ def test_prior_draws_have_the_covariance_of_each_term(term):
     lower, embedding = state.covariance(state), kernel.embed(x, state.below(kernel.needs))
     errors = torch.tensor(rng.multivariate_normal(np.zeros(12), lower.numpy(), 512).T)
     draws = PriorDraws(kernel, embedding, errors, torch.eye(12).double(), COUNT, rng)(embedding, errors)
-    covariance = kernel(embedding, embedding, lower)
+    covariance = kernel_matrix(kernel, embedding, embedding, lower)
     deviation = covariance.diagonal().sqrt()
     assert_close((draws.cov() - covariance) / deviation.outer(deviation), 0, 0.15)
 
