@@ -57,7 +57,8 @@ def plot_link(
         settings = {place: model.dataset.X[rows, place] for place in model.target_fidelities}
         at_rows = model.predict(x[rows], index - 1 - len(names.levels), fidelity=settings)
         across, up, is_exact = at_rows.mean[:, output], y[rows, output], rows_at_target(model)[rows]
-        ax.hlines(*arrays(up, *(end[:, output] for end in at_rows.interval())), color="0.1", linewidth=1)
+        height, low, high = arrays(up, *(end[:, output] for end in at_rows.interval()))
+        ax.hlines(height, low, high, color="0.1", linewidth=1)
         scatter_runs(ax, across, up, torch.ones_like(up), is_exact, color="0.1", marker=MARKERS[0], label="rows")
     ax.set_title(plain(names.outputs[output]))
     return finish(ax, f"level {names.levels[index - 1]}", f"level {names.levels[index]}")

@@ -128,11 +128,12 @@ def scatter_runs(ax: "Axes", across: Tensor, up: Tensor, opacity: Tensor, is_exa
     """Runs as markers, which are hollow for those that are short of a continuous fidelity's target."""
     from matplotlib.markers import MarkerStyle
 
-    hollow = {"marker": MarkerStyle(style["marker"], "none"), "linewidths": 1, "label": "runs short of the target"}
-    for rows, own in [(is_exact, {"linewidths": 0}), (~is_exact, hollow)]:
+    outline = MarkerStyle(style["marker"], "none")
+    hollow: dict[str, Any] = {"marker": outline, "linewidths": 1, "label": "runs short of the target"}
+    for rows, own in [(is_exact, style | {"linewidths": 0}), (~is_exact, style | hollow)]:
         if rows.any():
             x, y, alpha = arrays(across[rows], up[rows], opacity[rows])
-            ax.scatter(x, y, s=24, alpha=alpha, zorder=3, **(style | own))
+            ax.scatter(x, y, s=24, alpha=alpha, zorder=3, **own)  # type: ignore[arg-type]
 
 
 def _line(model: AR1MultiFidelityGP, along: int | str, at: Any) -> tuple[int, Tensor]:
