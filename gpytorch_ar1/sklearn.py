@@ -1,6 +1,6 @@
 """The model as a scikit-learn regressor. That library is an extra: install the package with ``[sklearn]``."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +25,8 @@ class MultiFidelityRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         fidelity_feature: The column of ``X`` that names each row's level, by index or by name, in `fit` and in
             `predict`. By default there is none, and all rows are of one level.
+        target_fidelities: The columns of ``X`` that hold a continuous fidelity, each with its exact value. `predict`
+            follows them, so set them to that value for the answer at the target.
         objective: As in `fit_ar1`.
         seed: As in `fit_ar1`.
 
@@ -43,6 +45,7 @@ class MultiFidelityRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         fidelity_feature: int | str | None = None,
         *,
         fidelities: Sequence[float | str] | None = None,
+        target_fidelities: Mapping[int | str, float] | None = None,
         levels: LevelSpec | Sequence[LevelSpec] | None = None,
         output_power: str | float = "auto",
         categorical: Sequence[int | str] | None = None,
@@ -54,6 +57,7 @@ class MultiFidelityRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> None:
         self.fidelity_feature = fidelity_feature
         self.fidelities = fidelities
+        self.target_fidelities = target_fidelities
         self.levels = levels
         self.output_power = output_power
         self.categorical = categorical
@@ -69,8 +73,8 @@ class MultiFidelityRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         objective, seed, column = (options.pop(name) for name in ("objective", "seed", "fidelity_feature"))
         if column is None and self.fidelities is not None:
             raise ValueError("fidelities lists the values of a level column. Name that column with fidelity_feature.")
-        X, y = validate_data(self, X, y, dtype=self._dtype(), multi_output=True, y_numeric=True, ensure_min_samples=2)
-        if column is None:
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=2, **self._checks())
+        if column is None and not self.target_fidelities:
             model = AR1MultiFidelityGP.from_levels([self._columns(X)], [y], **options)
         else:
             model = AR1MultiFidelityGP(self._columns(X), y, fidelity_feature=column, **options)
@@ -81,15 +85,16 @@ class MultiFidelityRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The mean at each row, at the level that the row names, and if asked its standard deviation without noise."""
         check_is_fitted(self, "model_")
-        columns = self._columns(validate_data(self, X, dtype=self._dtype(), reset=False))
+        columns = self._columns(validate_data(self, X, reset=False, **self._checks()))
         with torch.no_grad():
             law: Any = self.model_.posterior(columns) if self._has_level_column else self.model_.predict(columns)
             mean = law.mean.numpy().reshape(-1, *self._output_shape)
             return (mean, law.variance.sqrt().numpy().reshape(mean.shape)) if return_std else mean
 
-    def _dtype(self) -> Any:
-        """What scikit-learn converts ``X`` to. Labels of levels or categories are left for the model to read."""
-        return [np.float64, np.float32] if self.fidelities is None and self.categorical is None else None
+    def _checks(self) -> dict[str, Any]:
+        """What scikit-learn asks of ``X``. Labels, and infinite or blank fidelities, are left for the model to read."""
+        dtype = [np.float64, np.float32] if self.fidelities is None and self.categorical is None else None
+        return {"dtype": dtype, "ensure_all_finite": not self.target_fidelities}
 
     def _columns(self, X: np.ndarray) -> Any:
         names = getattr(self, "feature_names_in_", [f"x{index}" for index in range(X.shape[1])])

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
@@ -11,6 +12,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, fit_ar1
 from gpytorch_ar1.sklearn import MultiFidelityRegressor
+from tests.meshes import ladder, solve
+from tests.problems import points
 
 QUICK = LevelSpec(kernel="rbf", trend="constant")
 
@@ -44,6 +47,17 @@ def test_each_row_is_predicted_at_its_level_as_the_model_does(power):
         prediction = model.predict(rows, mesh)
         np.testing.assert_allclose(mean[rows.index], prediction.mean, rtol=1e-8)
         np.testing.assert_allclose(stddev[rows.index], prediction.stddev, rtol=1e-6)
+
+
+def test_a_continuous_fidelity_is_followed_and_extrapolated():
+    (X, y), x = ladder(), points(10).numpy()
+    runs = pd.DataFrame({"cells": 1 / X[:, 2], "a": X[:, 0], "b": X[:, 1]})
+    regressor = clone(MultiFidelityRegressor(target_fidelities={"cells": np.inf})).fit(runs, y)
+    cells = np.tile([np.inf, 4], 5)
+    new = pd.DataFrame({"cells": cells, "a": x[:, 0], "b": x[:, 1]})
+    np.testing.assert_allclose(regressor.predict(new), solve(x, 1 / cells), atol=0.02)
+    with pytest.raises(ValueError, match="'a' must hold finite numbers"):
+        regressor.predict(new.assign(a=np.inf))
 
 
 def test_a_search_over_a_pipeline_finds_that_the_level_column_matters():
