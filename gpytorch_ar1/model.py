@@ -142,7 +142,7 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
             dataset = dataset.with_rows(dataset.X, Y, Yvar, dataset.labels)
         self._assemble(dataset, options, preprocessor, advisor)
         advisor.review_design(self.hierarchies[0], self.names.levels)
-        advisor.review_dials(self.hierarchies[0], self.names)
+        advisor.review_dials(self.hierarchies, self.names)
 
     def _assemble(self, dataset: Dataset, options: ModelOptions, preprocessor: Preprocessor, advisor: Advisor) -> None:
         super().__init__()
@@ -169,16 +169,8 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         levels. Named columns are matched by name. Levels that share one table of inputs leave the outputs blank where
         they were not run. ``options`` go to the constructor, and ``train_Yvar`` may be one table per level too.
         """
-        noise, fidelities, categorical = (
-            options.pop(name, None) for name in ("train_Yvar", "fidelities", "categorical")
-        )
-        form = from_level_tables(
-            Xs, Ys, noise, fidelities, categorical, bool(targets := options.get("target_fidelities"))
-        )
-        if isinstance(targets, Mapping):
-            # The level column will follow the tables' own, from whose end a negative index counts.
-            is_from_end = {key: isinstance(key, int) and key < 0 for key in targets}
-            options["target_fidelities"] = {key - 1 if is_from_end[key] else key: at for key, at in targets.items()}
+        arguments = ("train_Yvar", "fidelities", "categorical", "target_fidelities")
+        form = from_level_tables(Xs, Ys, *(options.pop(name, None) for name in arguments))
         return cls._of_long_form(form, levels, options)
 
     @classmethod
@@ -206,9 +198,11 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
             levels: As in the constructor, which also gets the ``options``. ``train_Yvar`` may name columns, as
                 ``outputs`` does, and ``categorical`` those of the ``inputs`` that hold categories.
         """
-        noise, categorical = (options.pop(name, None) for name in ("train_Yvar", "categorical"))
-        dials, advisor = list(options.get("target_fidelities") or ()), Advisor(bool(options.get("warn", True)))
-        form = from_one_frame(frame, inputs, outputs, level, fidelities, noise, categorical, dials, advisor.note)
+        noise, categorical, targets = (
+            options.pop(name, None) for name in ("train_Yvar", "categorical", "target_fidelities")
+        )
+        advisor = Advisor(bool(options.get("warn", True)))
+        form = from_one_frame(frame, inputs, outputs, level, fidelities, noise, categorical, targets, advisor.note)
         return cls._of_long_form(form, levels, options)
 
     @classmethod
@@ -219,7 +213,9 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         for column in (options.get("fidelity_feature", -1), *named):
             if column not in (-1, form.num_inputs, *([form.X.names[-1]] if isinstance(form.X, Frame) else [])):
                 raise ValueError(f"The level column comes last here, and is not {column!r}. Leave out that argument.")
-        options = options | ({} if form.has_level else {"fidelity_feature": None})
+        if form.targets:
+            column = form.num_inputs if form.has_level else None
+            options = options | {"target_fidelities": form.targets} | ({} if named else {"fidelity_feature": column})
         options = options | ({"categorical": form.categorical} if form.categorical else {})
         return cls(form.X, form.Y, form.Yvar, fidelities=form.fidelities, levels=levels, **options)
 
@@ -757,7 +753,7 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
 
     def _checked_observations(self, dataset: Dataset) -> Observations:
         data = self.preprocessor.observations(dataset)
-        self.options.check_rows(data, self.names.outputs)
+        self.options.check_rows(data, dataset.schema)
         return data
 
     def _all_rows(self) -> Dataset:
@@ -775,6 +771,7 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
 
     def _review_new_rows(self) -> None:
         self.review_rows()
+        self.advisor.review_dials(self.hierarchies, self.names)
         self.advisor.review_new_rows(self.hierarchies, self._input_names())
 
     def _review_unfitted(self) -> None:

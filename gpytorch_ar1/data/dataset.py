@@ -115,6 +115,11 @@ class Dataset:
         if level is not None and (inputs is not None or dials):
             level = index_of(level, columns, "fidelity_feature")
         level = None if level in dials else level
+        if dials and len(dials) + (level is not None) == len(columns):
+            raise ValueError(
+                "train_X has nothing but fidelity columns. Give it an input, if only a constant one; or, if it has no "
+                "level column, pass fidelity_feature=None."
+            )
         if inputs is not None:
             if words is not None and level is not None:
                 inputs = with_level_indices(inputs, level, words)
@@ -138,8 +143,7 @@ class Dataset:
                 name = f"in column {place}" if inputs is None else repr(columns[place])
                 X[..., place] = blanks_at_target(X[..., place], column.levels(X.double()), target, name)
                 column = replace(column, dials=(*column.dials, Dial.of(place, target, X[..., place].double(), name)))
-            if not (places := column.input_places(X.shape[-1])):
-                raise ValueError("train_X has nothing but fidelity columns. Give it an input, if only a constant one.")
+            places = column.input_places(X.shape[-1])
             if inputs is None:
                 for place in _categorical_places(categorical, columns, column.places):
                     X = with_whole_codes(X, place, f"in column {place}")

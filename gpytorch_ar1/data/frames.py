@@ -95,6 +95,13 @@ class Frame:
         frame = replace(self, names=tuple(renamed.get(place, name) for place, name in enumerate(self.names)))
         return frame.columns([place for place in range(len(self.names)) if place not in hidden]) if meant else self
 
+    def named_column(self, name: str) -> "Frame | None":
+        """The level of the index that has this name, or else the column, if there is one."""
+        if found := matches([name], self.index_names)[0]:
+            cells = [label[found[0]] if len(self.index_names) > 1 else label for label in self.labels]
+            return replace(Frame.of_columns([name], [np.array(cells, dtype=object)]), labels=self.labels)
+        return self.columns(places[:1]) if (places := matches([name], self.names)[0]) else None
+
     def rows(self, kept: np.ndarray) -> "Frame":
         others = {place: cells[kept] for place, cells in self.others.items()}
         return replace(self, labels=self.labels[kept], block=self.block[kept], others=others)

@@ -1,7 +1,8 @@
 """Runs as people keep them, brought into the constructor's form: one row per run, and a last column for the level."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from gpytorch_ar1.data.categories import Categories
 from gpytorch_ar1.data.dataset import are_words, as_levels, as_list, categorical_keys
+from gpytorch_ar1.data.dials import dial_keys, read_targets
 from gpytorch_ar1.data.frames import Frame, as_frame, check_aligned, stack
 from gpytorch_ar1.data.names import index_of, matches, numbered
 from gpytorch_ar1.data.schema import Advise, named_after
@@ -19,7 +21,7 @@ from gpytorch_ar1.errors import listed
 
 @dataclass(frozen=True)
 class LongForm:
-    """The constructor's ``train_X``, ``train_Y``, ``train_Yvar``, ``fidelities`` and ``categorical``."""
+    """The constructor's ``train_X``, ``train_Y``, ``train_Yvar``, ``fidelities``, ``categorical`` and targets."""
 
     X: Frame | Tensor
     Y: Frame | Tensor
@@ -27,6 +29,7 @@ class LongForm:
     fidelities: Any
     categorical: list[int]
     has_level: bool = True
+    targets: dict[int, float] = field(default_factory=dict)
 
     @property
     def num_inputs(self) -> int:
@@ -41,13 +44,13 @@ def from_one_frame(
     fidelities: Any,
     noise: Any,
     categorical: Any,
-    dials: Sequence[Any],
+    targets: Any,
     advise: Advise,
 ) -> LongForm:
     """A frame with a level column, or with the outputs of each level in columns of their own.
 
-    ``dials`` names the columns of continuous fidelities, which follow the inputs. With those, no level column is
-    needed.
+    The continuous fidelities in ``targets`` follow the inputs, unless they are among them. With those, no level column
+    is needed.
     """
     frame, inputs = as_frame(table), as_list(inputs)
     if frame is None:
@@ -55,16 +58,19 @@ def from_one_frame(
             f"frame is a {type(table).__name__}. Pass a pandas, polars or Arrow frame or a dict of columns, "
             "or pass arrays to the constructor."
         )
-    inputs += [name for name in dials if name not in inputs]
-    level = None if level in dials else level
+    # A number that names no column of the frame is an index among the inputs.
+    keys = {key: key if isinstance(key, Integral) and not frame.has([key]) else str(key) for key in dial_keys(targets)}
+    inputs += [key for key in keys.values() if isinstance(key, str) and not matches([key], list(map(str, inputs)))[0]]
     names = [str(name) for name in inputs]
+    dials = read_targets({own: targets[key] for key, own in keys.items()}, names)
+    level = None if level is not None and matches([level], [names[place] for place in dials])[0] else level
     places = [
         index_of(str(key) if key in inputs else key, names, "categorical") for key in categorical_keys(categorical)
     ]
     if isinstance(outputs, Mapping):
         if level is not None or fidelities is not None:
             raise ValueError("outputs names the levels already, in its own order. Leave out level= and fidelities=.")
-        return replace(_from_wide_frame(frame, inputs, outputs, noise, advise), categorical=places)
+        return replace(_from_wide_frame(frame, inputs, outputs, noise, advise), categorical=places, targets=dials)
     if level is None and not dials:
         raise ValueError(
             "Pass level=, the column that names each row's level. If each level has its own output column, list them "
@@ -85,10 +91,10 @@ def from_one_frame(
         check_aligned(frame, named := as_frame(noise))
         noise = _kept(named or as_columns(noise, "train_Yvar"), is_run)
     frame = frame.rows(is_run)
-    return LongForm(frame.select(inputs + level), frame.select(outputs), noise, fidelities, places, bool(level))
+    return LongForm(frame.select(inputs + level), frame.select(outputs), noise, fidelities, places, bool(level), dials)
 
 
-def from_level_tables(Xs: Any, Ys: Any, noise: Any, fidelities: Any, categorical: Any, has_dials: bool) -> LongForm:
+def from_level_tables(Xs: Any, Ys: Any, noise: Any, fidelities: Any, categorical: Any, targets: Any) -> LongForm:
     """One table of inputs and one of outputs per level. Levels that share their inputs may leave runs blank."""
     if isinstance(Xs, Mapping):
         fidelities = list(Xs) if fidelities is None else as_levels(fidelities)
@@ -99,6 +105,7 @@ def from_level_tables(Xs: Any, Ys: Any, noise: Any, fidelities: Any, categorical
     if len(Xs) != len(Ys) or not len(Xs):
         raise ValueError(f"Got {len(Xs)} input tables and {len(Ys)} output tables. Pass a list of each, one per level.")
     xs, ys = _read_tables(Xs, "inputs"), _read_tables(Ys, "outputs")
+    xs = _with_blank_dials(xs, dial_keys(targets))
     for level, (x, y) in enumerate(zip(xs, ys, strict=True)):
         check_aligned(x, y)
         if len(_shape(x)) != 2 or len(_shape(y)) != 2 or len(x) != len(y):
@@ -111,10 +118,11 @@ def from_level_tables(Xs: Any, Ys: Any, noise: Any, fidelities: Any, categorical
         raise ValueError(
             f"The levels' numbers of (input, output) columns are {widths}. "
             "Give every level the same columns, and at least one level some rows."
+            + (" A fidelity that does not apply to a level is a column of NaN there." if targets else "")
         )
     kept = [_runs(x, y, others=xs[:level] + xs[level + 1 :]) for level, (x, y) in enumerate(zip(xs, ys, strict=True))]
     for level, (x, y) in enumerate(zip(xs, ys, strict=True)):
-        if isinstance(x, Tensor) and not has_dials:
+        if isinstance(x, Tensor) and not targets:
             check_finite(x, f"Level {level}'s X")
         if isinstance(y, Tensor):
             check_outputs(torch.where(torch.from_numpy(kept[level]).to(y.device)[:, None], y, 0), f"Level {level}'s Y")
@@ -130,7 +138,19 @@ def from_level_tables(Xs: Any, Ys: Any, noise: Any, fidelities: Any, categorical
     fidelities = as_levels(range(len(xs)) if fidelities is None else fidelities)
     if len(fidelities) != len(xs):
         raise ValueError(f"fidelities has {len(fidelities)} entries. Pass one for each of the {len(xs)} tables.")
-    return LongForm(_with_levels(X, fidelities, kept), Y, _stacked_noise(noise, xs, ys, kept), fidelities, places)
+    X, noise = _with_levels(X, fidelities, kept), _stacked_noise(noise, xs, ys, kept)
+    return LongForm(X, Y, noise, fidelities, places, targets=read_targets(targets, names))
+
+
+def _with_blank_dials(xs: Sequence[Frame | Tensor], dials: Sequence[Any]) -> list[Frame | Tensor]:
+    """Frames may leave out the column of a dial that another level has."""
+    tables = list(xs)
+    for name in dials:
+        if isinstance(name, str) and any(isinstance(x, Frame) and x.has([name]) for x in xs):
+            for level, x in enumerate(tables):
+                if isinstance(x, Frame) and x.is_named and not x.has([name]):
+                    tables[level] = x.with_column(name, np.full(len(x), np.nan))
+    return tables
 
 
 def _in_order(tables: Any, levels: Sequence[Any], name: str) -> list[Any]:

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from gpytorch_ar1.data.categories import Categories, with_whole_codes
 from gpytorch_ar1.data.cells import as_number
-from gpytorch_ar1.data.dials import numbers_with_dials
+from gpytorch_ar1.data.dials import blanks_at_target, numbers_with_dials
 from gpytorch_ar1.data.fidelity_columns import FidelityColumns
-from gpytorch_ar1.data.frames import Frame, as_frame
+from gpytorch_ar1.data.frames import Frame, as_frame, check_aligned
 from gpytorch_ar1.data.names import Names, index_of, index_or_name, matches, place_of_number, plain_key
 from gpytorch_ar1.data.tables import as_columns, read_points
 from gpytorch_ar1.data.tensors import as_float_tensor
-from gpytorch_ar1.errors import listed, name_rows
+from gpytorch_ar1.errors import listed, name_rows, rows_labelled
 
 Advise = Callable[[str], None]
 _WORDS_FOR_DEVIATION = re.compile(r"(std|st)?(dev(iation)?|err(or)?)s?|std?s?|sds?|sem?|sigmas?|σ|unc(ertainty)?")
@@ -65,21 +65,47 @@ class Schema:
         """By column, the dials' values at the points ``x``: those in the dict ``fidelity``, or else in their frame."""
         settings = {}
         for dial, name in zip(self.column.dials, self.names.dials, strict=True):
-            if frame is not None and frame.is_named and frame.has([name]):
-                values = torch.from_numpy(numbers_with_dials(frame.select([name]), [0])[:, 0]).to(x.device).double()
+            if frame is not None and frame.is_named:
+                if (column := frame.select([name]) if frame.has([name]) else frame.named_column(name)) is None:
+                    continue
+                values = torch.from_numpy(numbers_with_dials(column, [0])[:, 0]).to(x.device).double()
                 settings[dial.index] = values.masked_fill(values.isnan(), dial.target)
         if fidelity is not None and not isinstance(fidelity, Mapping):
             raise ValueError(
                 f"fidelity={fidelity!r} is not valid. Pass a dict by the names {listed(self.names.dials)}."
             )
+        if fidelity and len({self.dial_place(key, "fidelity") for key in fidelity}) < len(fidelity):
+            raise ValueError(f"The keys {listed(fidelity)} of fidelity= name one column twice. Name each once.")
         for key, value in (fidelity or {}).items():
+            check_aligned(frame, as_frame(value))
             place, values = self.dial_place(key, "fidelity"), as_float_tensor(value, f"fidelity[{key!r}]", x.device)
             if values.numel() not in (1, x.shape[:-1].numel()):
                 raise ValueError(
                     f"fidelity[{key!r}] has shape {tuple(values.shape)}. Pass one value, or one per point."
                 )
             settings[place] = values.double().reshape(x.shape[:-1] if values.numel() > 1 else ())
+        with rows_labelled(frame.labels if frame is not None and frame.has_index else None):
+            for dial in self.column.dials:
+                if dial.index in settings:
+                    dial.distance(settings[dial.index], self.dial_name(dial.index))
         return settings
+
+    def dial_name(self, place: int) -> str:
+        """What an error calls the dial in this column."""
+        return repr(self.query_names[place]) if self.names.inputs_are_given else f"in column {place}"
+
+    def with_checked_dials(self, X: Tensor, train_X: Tensor | None = None) -> Tensor:
+        """``X`` with the target for a blank dial, on levels to which that applies neither here nor in ``train_X``."""
+        for dial in () if X.is_meta else self.column.dials:
+            values, name = X[..., dial.index], self.dial_name(dial.index)
+            if values.isnan().any():
+                old = X[..., :0, :] if train_X is None else train_X
+                applies_to = self.column.levels(old)[dial.distance(old[..., dial.index], name) > 0]
+                level = self.column.positions(X).round().long()
+                values, X = blanks_at_target(values, level, dial.target, name, applies_to), X.clone()
+                X[..., dial.index] = values
+            dial.distance(values.detach(), name)
+        return X
 
     def dial_place(self, key: Any, argument: str) -> int:
         """The column of a dial that is given by its name or by that column's index."""
@@ -98,6 +124,8 @@ class Schema:
             frame = self._encoded(by_name(frame, names, self.names.inputs_are_given, advise), has_level=False)
             x, advise = frame.numbers(), _say_nothing if frame.is_named else advise
         what = f"the inputs {listed(names)}, without the level column"
+        if self.column.dials:
+            what = f"the inputs {listed(names)} alone. Pass the fidelities as fidelity=, or all columns to posterior"
         return self._checked(read_points(x, len(names), what, device), False, advise)
 
     def read_outputs(self, Y: Any, name: str, device: torch.device, advise: Advise) -> Tensor:
@@ -119,18 +147,19 @@ class Schema:
     def level_index(self, level: Any, advise: Advise) -> int:
         """A level by its index, its name or its value in the level column."""
         level = level.item() if isinstance(level, Tensor) and level.numel() == 1 else level
+        if self.column.index is None and level not in (-1, 0, *self.names.levels):
+            raise ValueError(
+                f"level={level!r} is not known, as the model has one level. Set its continuous fidelity with "
+                f"fidelity={{{self.names.dials[0]!r}: {level!r}}}."
+            )
         return index_or_name(level, self.names.levels, "level", advise)
 
     def other_levels(self, frame: Frame, level: int) -> np.ndarray:
         """The labels of the rows whose level column, if the frame has one, does not name this level."""
         column = self.names.level_column or self._column_of_words(frame) or "level"
-        if found := matches([column], frame.index_names)[0]:
-            cells = [label[found[0]] if len(frame.index_names) > 1 else label for label in frame.labels]
-            frame = replace(Frame.of_columns([column], [np.array(cells, dtype=object)]), labels=frame.labels)
-        places = matches([column], frame.names)[0]
-        if not places or column in self.names.inputs or self.column.index is None:
+        named = frame.named_column(column)
+        if named is None or column in self.names.inputs or self.column.index is None:
             return frame.labels[:0]
-        named = frame.columns(places[:1])
         named = named.rows(~named.blanks()[:, 0])
         return named.labels[_level_places(named.texts(0), self.names.levels) != level]
 

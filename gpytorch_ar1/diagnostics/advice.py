@@ -83,9 +83,10 @@ class Advisor:
                             "there. Call fit_ar1, or its predictions will be far off."
                         )
 
-    def review_dials(self, hierarchy: Hierarchy, names: Names) -> None:
+    def review_dials(self, hierarchies: Sequence[Hierarchy], names: Names) -> None:
         """Point out continuous fidelities that the rows of a level cannot extrapolate."""
-        for level, rows in zip(hierarchy.levels, hierarchy.rows, strict=True):
+        reviewed = hierarchies if self.is_enabled and names.dials and not hierarchies[0].data.y.is_meta else ()
+        for level, rows in (pair for own in reviewed for pair in zip(own.levels, own.rows, strict=True)):
             for dial, name in enumerate(names.dials):
                 values, where = (
                     rows.x[:, level.space.width + dial].unique(),
@@ -94,13 +95,13 @@ class Advisor:
                 if len(values) == 2 and values[0] > -0.5 and dial_names(dial)[0] not in level.space.given:
                     self.note(
                         f"The fidelity {where} has two values, which cannot show its order of convergence, so "
-                        "intervals "
-                        "at the target are wide. Add runs at a third value, or pass LevelSpec(order=...)."
+                        "intervals at the target are wide. Add runs at a third value, or pass LevelSpec(order=...)."
                     )
-                if len(values) == 1 and values[0] > -0.5 and level.index:
+                if len(values) == 1 and values[0] > -0.5:
+                    error = "the error that those below have there" if level.index else "no error there"
                     self.note(
-                        f"The fidelity {where} has one value, which is not its target. The level is taken to have the "
-                        "error that those below have there. If the fidelity does not apply to it, leave that blank."
+                        f"The fidelity {where} has one value, which is not its target. The level is taken to have "
+                        f"{error}. If the fidelity does not apply to it, leave that blank."
                     )
 
     def review_orders(self, hierarchies: Sequence[Hierarchy], outputs: Sequence[str], dials: Sequence[str]) -> None:

@@ -11,6 +11,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 from tqdm import tqdm
 
+from gpytorch_ar1.diagnostics.direction import review_direction
 from gpytorch_ar1.errors import listed
 from gpytorch_ar1.fitting.batching import FitControl
 from gpytorch_ar1.fitting.field import fit_field
@@ -141,6 +142,7 @@ def _search(model: Any, control: FitControl) -> None:
     reviewed = outputs.names(names.outputs)[: 1 if is_field else None]
     model.advisor.review_fit(outputs.hierarchies, reviewed)
     model.advisor.review_orders(outputs.hierarchies, reviewed, names.dials)
+    review_direction(model)
 
 
 def _optimize(mll: MarginalLogLikelihood, optimizer: Callable[..., Any], **arguments: Any) -> None:

@@ -10,6 +10,7 @@ from gpytorch_ar1.data.dataset import Dataset
 from gpytorch_ar1.data.frames import as_frame, check_aligned
 from gpytorch_ar1.data.schema import Advise
 from gpytorch_ar1.data.tables import check_outputs, check_variances, read_training_tensors, read_variances
+from gpytorch_ar1.errors import rows_labelled
 from gpytorch_ar1.interface.preprocessing import Preprocessor
 
 
@@ -20,7 +21,8 @@ def read_added_rows(
     schema, device = old.schema, old.X.device
     frame = as_frame(table, schema.query_names)
     check_aligned(frame, as_frame(Y, schema.names.outputs), as_frame(noise, schema.names.outputs))
-    X = schema.read_query(table, device, advise)
+    with rows_labelled(frame.labels if frame is not None and frame.has_index else None):
+        X = schema.with_checked_dials(schema.read_query(table, device, advise), old.X)
     Y = preprocessor.transform_outputs(X, schema.read_outputs(Y, "Y", device, advise).double())[0]
     if noise is not None:
         noise = schema.read_noise(noise, "noise", device, advise) * Y.new_tensor(preprocessor.noise_units)[..., None, :]
@@ -51,7 +53,7 @@ def read_replacement(
     inputs = inputs[0] if isinstance(inputs, tuple) else inputs
     frame, outputs = as_frame(inputs), as_frame(targets)
     check_aligned(frame, outputs, as_frame(Yvar))
-    X = old.X if inputs is None else schema.read_query(inputs, old.X.device, advise)
+    X = old.X if inputs is None else schema.with_checked_dials(schema.read_query(inputs, old.X.device, advise))
     Y = old.Y if targets is None else schema.read_outputs(targets, "targets", X.device, advise)
     if width > 1 and targets is not None and outputs is None and Y.shape == (width, len(X)):
         Y = Y.T

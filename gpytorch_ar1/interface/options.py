@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.dataset import Dataset, as_list
+from gpytorch_ar1.data.dials import dial_keys, read_targets
 from gpytorch_ar1.data.fidelity_columns import looks_continuous
 from gpytorch_ar1.data.frames import as_frame
 from gpytorch_ar1.data.names import index_of, numbered
 from gpytorch_ar1.data.rows import Observations
-from gpytorch_ar1.data.schema import Advise
+from gpytorch_ar1.data.schema import Advise, Schema
 from gpytorch_ar1.data.tensors import as_float_tensor
 from gpytorch_ar1.inference.field import FieldOutputs
 from gpytorch_ar1.inference.outputs import Outputs
@@ -73,9 +74,14 @@ class ModelOptions:
                     "those out of the LevelSpec, and pass known noise as train_Yvar."
                 )
 
-    def check_rows(self, data: Observations, outputs: Sequence[str]) -> None:
-        """Refuse outputs that the named power cannot take, and levels that are too large to be exact."""
+    def check_rows(self, data: Observations, schema: Schema) -> None:
+        """Refuse outputs that the named power cannot take or that have one mesh, and levels too large to be exact."""
+        outputs, dials = schema.names.outputs, schema.column.dials
         for member in data.members():
+            # A field's outputs share what their rows show.
+            for name, y in zip(outputs, member.y.T, strict=True) if dials and self.components is None else ():
+                for dial, distance in zip(dials, member.x[~y.isnan(), -len(dials) :].T, strict=True):
+                    dial.check_reach(distance, member.level[~y.isnan()], schema.dial_name(dial.index), name)
             if self.output_power not in ("auto", 1):
                 for name, y in zip(outputs, member.y.T, strict=True):
                     check_sign(y, float(self.output_power), name)
@@ -93,7 +99,7 @@ class ModelOptions:
         """The unfitted outputs of a model with these options."""
         schema, input_map, data = dataset.schema, preprocessor.input_map, preprocessor.observations(dataset)
         self._check_components(dataset.Y)
-        self.check_rows(data, schema.names.outputs)
+        self.check_rows(data, schema)
         if preprocessor.outcome_transform is not None and self.output_power not in ("auto", 1):
             raise ValueError("output_power and outcome_transform both change the output's units. Pass one of them.")
         specs = [input_map.resolved(spec, schema, advise) for spec in self.levels]
@@ -128,14 +134,20 @@ def fidelity_columns(
     """
     is_default, feature = not named and _scalar(feature) == -1, _scalar(feature)
     columns = list(dict.fromkeys([*named, *([] if feature is None or (named and feature == -1) else [feature])]))
-    if targets is not None and len(columns) > 1:
-        columns = [column for column in columns if column not in targets]
-    elif targets is None and fidelities is None and (continuous := _unit_dials(X, columns, named)):
+    if dial_keys(targets):
+        names = _table(X)[0]
+        dials = read_targets(targets, names)
+        columns = [column for column in columns if index_of(column, names, "fidelity_feature") not in dials]
+        if columns and is_default and fidelities is None:
+            advise(
+                f"The last column of train_X, {names[-1]!r}, is read as the level column. If it is an input, pass "
+                f"fidelity_feature=None. If it holds levels, say so with fidelity_feature={len(names) - 1}."
+            )
+    elif targets is None and fidelities is None and (continuous := _unit_dials(X, columns, named, advise)):
         if is_default:
             advise(
                 "The last column of train_X takes many values in [0, 1], so it is read as a continuous fidelity that "
-                "is "
-                "exact at 1. If it is one, say so with target_fidelities={-1: 1.0}. If not, add a level column."
+                "is exact at 1. If it is one, say so with target_fidelities={-1: 1.0}. If not, add a level column."
             )
         columns, targets = [column for column in columns if column not in continuous], dict.fromkeys(continuous, 1.0)
     if len(columns) > 1:
@@ -146,20 +158,33 @@ def fidelity_columns(
     return next(iter(columns), None), targets
 
 
-def _unit_dials(X: Any, columns: list[Any], named: list[Any]) -> list[Any]:
+def _unit_dials(X: Any, columns: list[Any], named: list[Any], advise: Advise) -> list[Any]:
     """Those of the columns that lie in [0, 1] and look continuous. Of several that BoTorch's keywords name, all do."""
-    frame = as_frame(X)
-    table = as_float_tensor(X if frame is None else frame.block, "train_X")
+    (names, table), found = _table(X), []
     if table.ndim < 2 or not table.numel() or table.is_meta:
         return []
-    names, found = numbered("x", table.shape[-1]) if frame is None else frame.names, []
     for column in columns:
-        if frame is None and not (isinstance(column, int) and -len(names) <= column < len(names)):
+        if as_frame(X) is None and not (isinstance(column, int) and -len(names) <= column < len(names)):
             continue
         values = table[..., index_of(column, names, "fidelity_feature")]
-        if ((values >= 0) & (values <= 1)).all() and (looks_continuous(values) or (len(named) > 1 and column in named)):
+        if not ((values >= 0) & (values <= 1)).all():
+            continue
+        if looks_continuous(values) or (len(named) > 1 and column in named):
             found.append(column)
+        elif (counts := values.unique(return_counts=True)[1]).median() == 1 and len(counts) > 2:
+            # A loop that adds its runs at the bounds gets here from a column that looked continuous.
+            advise(
+                f"The fidelity column ({column}) is read as {len(counts)} discrete levels, although most have one row. "
+                f"If it is continuous, pass target_fidelities={{{column!r}: 1.0}}. If not, list its fidelities=."
+            )
     return found
+
+
+def _table(X: Any) -> tuple[Sequence[str], Tensor]:
+    """The names of the columns of ``train_X``, and its numbers."""
+    frame = as_frame(X)
+    table = as_float_tensor(X if frame is None else frame.block, "train_X")
+    return numbered("x", table.shape[-1] if table.ndim else 0) if frame is None else frame.names, table
 
 
 def _scalar(value: Any) -> Any:

@@ -87,7 +87,7 @@ class Preprocessor:
             fantasize_flag.off() or getattr(self.input_transform, "transform_on_fantasize", True)
         ):
             schema = schema.leading(width)
-        return schema.read_query(X, dataset.X.device, advise)
+        return schema.with_checked_dials(schema.read_query(X, dataset.X.device, advise), dataset.X)
 
     def inputs(self, X: Tensor, is_training_data: bool = True) -> Tensor:
         """The levels' inputs: transformed, without the level column, and then each dial's distance from its target."""
