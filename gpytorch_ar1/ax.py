@@ -1,10 +1,11 @@
-"""Running Ax's own loop with this model and discrete levels. Ax is an extra: install the package with ``[ax]``."""
+"""Running Ax's own loop with this model. Ax is an extra: install the package with ``[ax]``."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
@@ -16,6 +17,7 @@ from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.acquisition import LogGainTowardsAims
 from gpytorch_ar1.optimization.problems.fidelities import checked_costs
+from gpytorch_ar1.optimization.samplers.dial_levels import DialLevels
 from gpytorch_ar1.optimization.samplers.gain import LinearObjectives
 
 try:
@@ -39,25 +41,34 @@ except ImportError as error:
 
 __all__ = ["ar1_generator_spec"]
 
+# A range of fidelities is tried at this many settings, or at one for each cost if there are more.
+_SETTINGS = 7
+
 
 def ar1_generator_spec(costs: Sequence[float], levels: LevelSpec | Sequence[LevelSpec] | None = None) -> GeneratorSpec:
     """A generator for a ``GenerationNode`` that picks point and level by `LogGainPerCost`.
 
-    The search space needs one ordered ``ChoiceParameter`` with ``is_fidelity=True``, whose ``target_value`` is its
-    first or last value. Objectives and outcome constraints are judged at that value.
+    The search space needs one parameter with ``is_fidelity=True``, whose ``target_value`` is at one of its ends: an
+    ordered ``ChoiceParameter`` of levels, or a ``RangeParameter``, which is modelled as a continuous fidelity.
+    Objectives and outcome constraints are judged at that value.
 
     Args:
-        costs: The cost of a run at each level, cheapest first.
+        costs: The cost of a run at each level, cheapest first. For a range, two or more costs at evenly spaced
+            values on its own scale, from the far end to the target. Those between are interpolated geometrically.
         levels: As in `AR1MultiFidelityGP`.
     """
-    config = ModelConfig(botorch_model_class=AR1MultiFidelityGP, model_options={"levels": levels})
+    if callable(costs):
+        raise ValueError("Ax cannot save a function. Pass its values along the fidelity's range, such as [1, 4, 16].")
+    costs = list(checked_costs(costs))
+    options = {"levels": levels, "num_costs": len(costs)}
+    config = ModelConfig(botorch_model_class=AR1MultiFidelityGP, model_options=options)
     return GeneratorSpec(
         Generators.BOTORCH_MODULAR,
         generator_kwargs={
             "surrogate_spec": SurrogateSpec(model_configs=[config]),
             "acquisition_class": AR1Acquisition,
             "botorch_acqf_class": LogGainTowardsAims,
-            "botorch_acqf_options": {"costs": list(checked_costs(costs))},
+            "botorch_acqf_options": {"costs": costs},
             # Ax's default also clips the outputs of all levels together, which bends the link between them.
             "transforms": [*MBM_X_trans, Derelativize, StandardizeY, KeepSumsOfMetrics],
         },
@@ -75,16 +86,22 @@ def _model_arguments(
 ) -> dict[str, Any]:
     """Declare all levels, in order, even those that have no rows yet: Ax itself passes only the column."""
     digest = search_space_digest
-    if len(digest.fidelity_features) != 1 or digest.fidelity_features[0] not in digest.discrete_choices:
-        raise ValueError("The search space needs exactly one ordered ChoiceParameter with is_fidelity=True.")
+    if len(digest.fidelity_features) != 1:
+        raise ValueError("The search space needs exactly one range or ordered choice with is_fidelity=True.")
     (column,) = digest.fidelity_features
-    values, target = sorted(digest.discrete_choices[column]), digest.target_values[column]
+    values, target = sorted(digest.discrete_choices.get(column, digest.bounds[column])), digest.target_values[column]
     if target not in (values[0], values[-1]):
         raise ValueError(
             f"The fidelity's target_value, {target}, is not at an end of its values {values}. "
-            "Make it the first or the last, and pass log_scale=False."
+            "Make it the first or the last. For a choice, pass log_scale=False."
         )
     arguments = submodel_input_constructor[Model](botorch_model_class, model_config, dataset, digest, surrogate)
+    num_costs = arguments.pop("num_costs", len(values))
+    # Ax also lists the values of a range of whole numbers.
+    if column not in digest.discrete_choices or len(values) > max(num_costs, 4):
+        if num_costs < 2:
+            raise ValueError("A range of fidelities needs the costs at both of its ends. Pass two or more.")
+        return {"target_fidelities": {column: target}, "warn": False, **arguments}
     if any(value % 1 for value in values):
         # Ax's sensitivity analysis reads this copy, and would query an ordinal feature at whole numbers. Now it
         # queries between the levels, where the model blends them.
@@ -122,7 +139,33 @@ class AR1Acquisition(Acquisition):
         arguments["botorch_acqf_options"] = (arguments.get("botorch_acqf_options") or {}) | aims
         # The weights refer to all the metrics.
         arguments["options"] = (arguments.get("options") or {}) | {"subset_model": False}
+        self._settings: dict[int, list[float]] = {}
+        if dials := arguments["surrogate"].model.target_fidelities:
+            options, (column,) = arguments["botorch_acqf_options"], dials
+            self._settings[column], costs = _settings_and_costs(arguments["search_space_digest"], options["costs"])
+            options |= {"settings": self._settings[column], "costs": costs}
         super().__init__(torch_opt_config=torch_opt_config, **arguments)
+
+    def optimize(self, n: int, search_space_digest: SearchSpaceDigest, *args: Any, **options: Any) -> Any:
+        """A range of fidelities is searched as a choice among some of its values."""
+        digest = search_space_digest
+        choices = {**digest.discrete_choices, **{column: sorted(own) for column, own in self._settings.items()}}
+        digest = replace(
+            digest, discrete_choices=choices, ordinal_features=sorted({*digest.ordinal_features, *self._settings})
+        )
+        return super().optimize(n, digest, *args, **options)
+
+
+def _settings_and_costs(digest: SearchSpaceDigest, costs: Sequence[float]) -> tuple[list[float], list[float]]:
+    """Evenly spaced values of a range of fidelities, which end at its target, and what a run costs at each."""
+    (column,) = digest.fidelity_features
+    target = digest.target_values[column]
+    far = max(digest.bounds[column], key=lambda end: abs(end - target))
+    settings = np.linspace(far, target, max(_SETTINGS, len(costs))).tolist()
+    if values := digest.discrete_choices.get(column):
+        settings = list(dict.fromkeys(min(values, key=lambda value: abs(value - own)) for own in settings))
+    shares = (np.array(settings) - far) / (target - far)
+    return settings, np.exp(np.interp(shares, np.linspace(0, 1, len(costs)), np.log(costs))).tolist()
 
 
 class EntropyPerCost(LogGainTowardsAims):
@@ -139,6 +182,7 @@ def _acquisition_arguments(
     thresholds: Tensor | None = None,
     constraints_tuple: tuple[Tensor, Tensor] | None = None,
     X_pending: Tensor | None = None,
+    settings: Sequence[float] | None = None,
 ) -> dict[str, Any]:
     """Maximise ``weights @ y`` subject to ``A @ y ≤ b``, where ``constraints_tuple`` is ``(A, b)``."""
     if weights is None:
@@ -152,7 +196,8 @@ def _acquisition_arguments(
         reference=torch.full_like(weights[:, 0], math.nan) if thresholds is None else thresholds,
         floor=torch.full_like(weights[:, 0], -math.inf),
     )
-    return {"model": model, "costs": costs, "linear_objectives": aims, "X_pending": X_pending}
+    searched = model if settings is None else DialLevels.of_one_dial(model, settings)  # type: ignore[arg-type]
+    return {"model": searched, "costs": costs, "linear_objectives": aims, "X_pending": X_pending}
 
 
 register_model(AR1MultiFidelityGP)

@@ -12,7 +12,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from benchmarks.optimization import exploring, problems
+from benchmarks.optimization import dials, exploring, problems
 from benchmarks.optimization.noise import compare_answers
 from benchmarks.optimization.races import race, run_single_level
 from benchmarks.optimization.records import Records, shipped_runs
@@ -24,7 +24,7 @@ from benchmarks.timing import use_one_thread
 
 SUITES = (
     *("tuning", "held-out", "wide", "tuned", "unseen", "useless"),
-    *("constrained", "smt", "pareto", "categories", "explore", "noise", "time"),
+    *("constrained", "smt", "pareto", "categories", "explore", "dials", "noise", "time"),
 )
 
 
@@ -80,6 +80,7 @@ def main() -> None:
         "pareto": (problems.two_objective_problems(), races("single")),
         "categories": ({"hoip": problems.hoip_problem(data / "hoip_binding.csv")} if data else {}, races("single")),
         "explore": (exploring.PROBLEMS, lambda chosen: exploring.explore(records, chosen)),
+        "dials": (dials.PROBLEMS, partial(dials.race_on_dials, records)),
         "noise": (some("forrester", "currin", "branin", "hartmann3"), lambda chosen: compare_answers(records, chosen)),
         "time": (some("currin", "hartmann6"), time_steps),
     }

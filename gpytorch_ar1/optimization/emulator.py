@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from botorch.models.transforms.input import Log10
 
 from gpytorch_ar1.data.categories import Categories
@@ -12,18 +13,16 @@ from gpytorch_ar1.optimization.problems.parameters import Categorical, Float
 from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
-from gpytorch_ar1.optimization.samplers.surrogate import with_levels
 
 
 def fit_emulator(runs: Runs, problem: Problem, seed: int, options: ModelOptions) -> AR1MultiFidelityGP:
-    """A model of runs that have results, with a level for each of the study's."""
+    """A model of runs that have results, with the study's levels or continuous fidelities."""
     kinds = list(problem.space.parameters.values())
     logarithmic = [column for column, kind in enumerate(kinds) if isinstance(kind, Float) and kind.log]
     categories = {column: _categories(kind) for column, kind in enumerate(kinds) if isinstance(kind, Categorical)}
     model = AR1MultiFidelityGP(
-        with_levels(runs.x, runs.levels),
+        torch.cat([runs.x, runs.settings], dim=-1),
         runs.values,
-        fidelities=list(range(len(problem.fidelities.costs))),
         input_transform=Log10(logarithmic) if logarithmic else None,
         categorical=list(categories) or None,
         **options.for_answers(runs.levels),
@@ -43,6 +42,7 @@ def _name(model: AR1MultiFidelityGP, problem: Problem, categories: dict[int, Cat
         names = replace(names, outputs=tuple(problem.goals.outputs), outputs_are_given=True)
     if problem.fidelities.is_named:
         names = replace(names, levels=tuple(problem.fidelities.labels), levels_are_words=True)
+    names = replace(names, dials=tuple(problem.fidelities.dials))
     model.dataset = replace(model.dataset, schema=replace(model.dataset.schema, names=names, categories=categories))
 
 

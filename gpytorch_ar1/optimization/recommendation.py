@@ -15,7 +15,6 @@ from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.samplers.acquisition_optimizer import log_chance_of_success
 from gpytorch_ar1.optimization.samplers.gain import LinearObjectives, log_chance_within
 from gpytorch_ar1.optimization.samplers.runs import Runs
-from gpytorch_ar1.optimization.samplers.surrogate import with_levels
 
 # A recommended point keeps the constraints with this chance. If none does, the likeliest will do, down to the second.
 _WANTED_CHANCE, _LEAST_CHANCE = 0.95, 0.5
@@ -56,7 +55,7 @@ def recommend(
 
     def predict(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The outputs' means and deviations, and the log chance of feasibility."""
-        posterior = model.posterior(with_levels(space.to_x(points), problem.fidelities.target)[:, None].to(device))
+        posterior = model.posterior(model.dataset.schema.column.insert(space.to_x(points), -1)[:, None].to(device))
         mean, stddev = posterior.mean[:, 0].cpu(), posterior.variance[:, 0].cpu().clamp_min(1e-200).sqrt()  # type: ignore[attr-defined]
         limited = objectives.weights[1:].T
         return mean, stddev, log_chance_within(mean @ limited, stddev @ limited, objectives.limits).sum(dim=-1)
@@ -68,7 +67,7 @@ def recommend(
 
         return space.maximize(score_where_runs_succeed, starts, torch.Generator().manual_seed(seed))[0][None]
 
-    succeeded = runs[runs.complete].at(problem.fidelities.target).points
+    succeeded = runs[runs.complete].at(problem.fidelities.answer_level).points
     starts, wanted = runs.points[runs.complete], math.log(_WANTED_CHANCE)
     if goals.constraints:
         safest = best(lambda points: predict(points)[2], starts)

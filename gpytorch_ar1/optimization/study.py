@@ -1,5 +1,6 @@
 """The ask-and-tell interface of multi-fidelity optimisation."""
 
+import copy
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -12,10 +13,9 @@ import numpy as np
 from gpytorch_ar1.errors import warn
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.emulator import fit_emulator
-from gpytorch_ar1.optimization.problems.fidelities import Fidelities
 from gpytorch_ar1.optimization.problems.goals import Goals, Limits
-from gpytorch_ar1.optimization.problems.parameters import Parameter
-from gpytorch_ar1.optimization.problems.problem import Problem, space_of
+from gpytorch_ar1.optimization.problems.parameters import Float, Parameter
+from gpytorch_ar1.optimization.problems.problem import Problem, fidelities_of, space_of
 from gpytorch_ar1.optimization.problems.spaces import Allowed
 from gpytorch_ar1.optimization.recommendation import Recommendation, recommend
 from gpytorch_ar1.optimization.running.loop import OptimizationLoop
@@ -31,6 +31,9 @@ from gpytorch_ar1.optimization.storage.summaries import pareto_front
 from gpytorch_ar1.optimization.storage.trials import TrialStorage
 from gpytorch_ar1.optimization.trial import Trial
 from gpytorch_ar1.optimization.values import finite_tensor, on_cpu_with_gradients
+
+Level = int | str | Mapping[str, float]
+"""A level's index or name, or the value of each continuous fidelity."""
 
 # What a warning says of a result that the other runs contradict, by whether it is a penalty.
 _VERDICTS = {
@@ -54,6 +57,7 @@ class Study:
         candidates: In place of ``bounds``, a table to choose rows from: ``n x d``, or a data frame, whose text
             columns are categories and whose rows the simulator can read by name.
         costs: The cost of one run of each level, from the cheapest to the target, in any unit. A dict names the levels.
+            With ``fidelities``, a function of a level, or ``"measured"`` to learn it from the results' ``"cost"``.
         direction: ``"minimize"``, ``"maximize"``, or ``"explore"`` to make the target's prediction accurate everywhere.
         seed: The same seed and the same results give the same trials.
         storage: The path of a journal, which records each trial at once. An existing one is resumed, also with
@@ -69,6 +73,10 @@ class Study:
         model_options: ``levels``, ``output_power``, ``max_exact_rows`` or ``warn``, for the models that search and
             answer. A journal does not hold them.
         penalties: Whether a run whose result looks like an error code, such as -999 or a stray 0, counts as failed.
+        fidelities: In place of levels, the range of each continuous fidelity by name, such as
+            ``{"cells": Integer(4, 64, log=True)}``. A level is then a dict such as ``{"cells": 24}``.
+        target_fidelities: The value at which each of those is exact, which may lie beyond its range:
+            ``{"cells": math.inf}``. By default the dearest end of the range, or under ``"measured"`` the high end.
     """
 
     _loop: OptimizationLoop | None
@@ -92,13 +100,14 @@ class Study:
         linear_constraints: Sequence[tuple[Mapping[Any, float], Limits]] | None = None,
         model_options: Mapping[str, Any] | None = None,
         penalties: bool = True,
+        fidelities: Mapping[str, Float] | None = None,
+        target_fidelities: Mapping[str, float] | None = None,
     ) -> None:
         if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
             raise ValueError(f"seed is {seed!r}. Pass an integer from 0 to 2**63 - 1.")
         space = space_of(bounds, candidates, parameters, allowed, linear_constraints)
-        problem = Problem(
-            space, Fidelities(costs, runnable), Goals(objectives, constraints, direction), bool(penalties)
-        )
+        levels = fidelities_of(costs, runnable, fidelities, target_fidelities)
+        problem = Problem(space, levels, Goals(objectives, constraints, direction), bool(penalties))
         options = ModelOptions(model_options, problem)
         self._open(TrialStorage(problem, storage), int(seed), options)
 
@@ -112,13 +121,20 @@ class Study:
 
     @property
     def costs(self) -> list[float]:
-        """The declared cost of one run of each level."""
-        return list(self._problem.fidelities.costs)
+        """The declared cost of one run of each of the `levels`. With continuous fidelities, the expected one."""
+        fidelities = self._problem.fidelities
+        has_learned = fidelities.dials and any("cost" in trial.values for trial in self.trials)
+        costs = fidelities.expected_costs(self.trials) if has_learned else fidelities.costs
+        return list(costs[: fidelities.answer_level + 1])
 
     @property
     def levels(self) -> list[Any]:
-        """The levels as trials have them, cheapest first: their names, or else their indices."""
-        return list(self._problem.fidelities.labels)
+        """The levels as trials have them, cheapest first: their names, or else their indices.
+
+        With continuous fidelities, the settings that the study chooses among, coarsest first.
+        """
+        fidelities = self._problem.fidelities
+        return copy.deepcopy(fidelities.labels[: fidelities.answer_level + 1])
 
     @property
     def direction(self) -> str:
@@ -147,7 +163,10 @@ class Study:
 
     @property
     def best_trial(self) -> Trial | None:
-        """The feasible target-level run with the best result. None before there is one, and when exploring."""
+        """The feasible target-level run with the best result. None before there is one, and when exploring.
+
+        If the target of a continuous fidelity cannot be run, it is the best run at the finest setting that can.
+        """
         if len(self._problem.goals.signs) > 1:
             raise ValueError(f"No one trial is best in all of {list(self.objectives)}. Read pareto_trials.")
         return next(iter(self.pareto_trials), None)
@@ -163,10 +182,12 @@ class Study:
         """A model of all results, in their own units and sign, or None before each output has one.
 
         It takes trials' ``x``, or their ``params`` by name, and knows the levels' names. Its outputs are the
-        objectives, then the other results that have constraints.
+        objectives, then the other results that have constraints. Each continuous fidelity needs two values first.
         """
         runs = self._runs()
         if not (runs := runs[runs.has_results]).values.isfinite().any(dim=0).all():
+            return None
+        if self._problem.fidelities.dials and (runs.settings == runs.settings[0]).all(dim=0).any():
             return None
         if self._fitted is None or len(runs) != len(self._fitted[0]) or not runs.includes(self._fitted[0]):
             self._fitted = runs, fit_emulator(runs, self._problem, self._seed, self._options)
@@ -191,8 +212,7 @@ class Study:
         objective = goals.outputs[0] if objective is None and goals.has_one_optimum else objective
         if objective is None or objective not in goals.objectives:
             raise ValueError(f"Pass one of {list(goals.objectives)} as the objective, or read pareto_trials.")
-        if self._problem.fidelities.target not in runs.levels_with_results or (model := self.model) is None:
-            raise ValueError("The target level has no result yet. Run or add some first.")
+        model = self._model_of_target()
         if self._storage.lacks_allowed:
             warn(
                 "A journal does not hold its study's allowed, so this recommendation may violate it. "
@@ -210,7 +230,7 @@ class Study:
         """
         return frame_of(self.trials, self._problem, backend)
 
-    def ask(self, level: int | str | None = None, fixed: Mapping[Any, Any] | None = None) -> Trial:
+    def ask(self, level: Level | None = None, fixed: Mapping[Any, Any] | None = None) -> Trial:
         """Choose the next run. It is pending until it is told, and further calls choose other runs meanwhile.
 
         Args:
@@ -219,14 +239,12 @@ class Study:
         """
         return self.ask_batch(1, level, fixed)[0]
 
-    def ask_batch(
-        self, size: int, level: int | str | None = None, fixed: Mapping[Any, Any] | None = None
-    ) -> list[Trial]:
+    def ask_batch(self, size: int, level: Level | None = None, fixed: Mapping[Any, Any] | None = None) -> list[Trial]:
         """Choose ``size`` runs that complement each other. The other arguments are those of `ask`."""
         if not isinstance(size, int | np.integer) or size < 1:
             raise ValueError(f"size is {size!r}. Pass the number of runs, 1 or more.")
-        index = None if level is None else self._problem.fidelities.index(level)
-        if not (trials := self._scheduler.ask(size, index, fixed)):
+        label = None if level is None else self._problem.fidelities.label(level)
+        if not (trials := self._scheduler.ask(size, label, fixed)):
             where = "the target level" if level is None else f"level {level!r}"
             raise ValueError(f"Every candidate has been asked for at {where}. Read best_trial, or enqueue a repeat.")
         if len(trials) < size:
@@ -287,14 +305,14 @@ class Study:
 
         Args:
             x: The inputs of one run or of ``n``: an array, or by name a dict, a list of dicts or a frame.
-            level: The level of all runs, or of each.
+            level: The level of all runs, or of each. Continuous fidelities go by name: a dict, dicts or a frame.
             y: The result of each run, as for `tell`, or a frame or a dict of columns.
         """
         with self._reviewing():
             add_runs(self._storage, x, level, y)
 
     @on_cpu_with_gradients()
-    def enqueue(self, params: Any, level: int | str = -1) -> Trial:
+    def enqueue(self, params: Any, level: Level = -1) -> Trial:
         """Have a run made next, by default at the target level. It is charged when it starts.
 
         One that the budget cannot pay for stays pending. A run that an earlier process enqueued in the journal is not
@@ -306,7 +324,7 @@ class Study:
             raise ValueError(f"{unknown} are not among the parameters {list(space.parameters)}. Leave them out.")
         if len(inputs) != 1:
             raise ValueError(f"params holds {len(inputs)} runs. Enqueue one at a time.")
-        return self._scheduler.enqueue(inputs[0], self._problem.fidelities.index(level))
+        return self._scheduler.enqueue(inputs[0], self._problem.fidelities.label(level))
 
     def optimize(
         self,
@@ -397,6 +415,14 @@ class Study:
 
     def _runs(self) -> Runs:
         return Runs.from_trials(self.trials, self._problem)
+
+    def _model_of_target(self) -> AR1MultiFidelityGP:
+        fidelities = self._problem.fidelities
+        if not fidelities.dials and fidelities.target not in self._runs().levels_with_results:
+            raise ValueError("The target level has no result yet. Run or add some first.")
+        if (model := self.model) is None:
+            raise ValueError("There are no results at two values of each fidelity yet. Run or add some first.")
+        return model
 
     def _checked_budget(self, budget: Any) -> float:
         amount, fidelities = finite_tensor(budget, "budget"), self._problem.fidelities

@@ -16,6 +16,7 @@ class Trial:
         x: The ``d`` inputs, with a category as its position among the choices: a tensor if the study's bounds or
             candidates were a tensor, otherwise a NumPy array.
         level: The level to run: its name if ``costs`` names the levels, otherwise its index, 0 for the cheapest.
+            With continuous fidelities, a dict of their values.
         cost: What the run takes from the budget: its level's cost or its measured one, for each try. It is 0 while
             the run waits to start, and for a result given to `Study.add`.
         index: The row of ``candidates`` that ``x`` is; otherwise None.

@@ -147,16 +147,27 @@ def _values(study: Study, trials: list[Trial], name: str) -> np.ndarray:
 
 def _mark_runs(ax: "Axes", study: Study, trials: list[Trial], x: np.ndarray, y: np.ndarray) -> None:
     is_feasible = np.array([trial.is_feasible for trial in trials], dtype=bool)
-    for index, level in enumerate(study.levels):
-        is_target, colour = level == study.levels[-1], f"C{index}"
-        label = (plain(level) if isinstance(level, str) else f"level {level}") + " (target)" * is_target
-        shown = np.array([trial.level == level for trial in trials], dtype=bool) & ~np.isnan(y)
+    groups = _groups(study, trials)
+    for index, (label, is_member) in enumerate(groups):
+        is_target, colour = index == len(groups) - 1, f"C{index}"
+        shown = np.array(is_member, dtype=bool) & ~np.isnan(y)
         style: dict[str, Any] = {"marker": MARKERS[index % len(MARKERS)], "s": 30 if is_target else 14}
         ax.scatter(x[shown & is_feasible], y[shown & is_feasible], color=colour, label=label, **style)
         if (hollow := shown & ~is_feasible).any():
             ax.scatter(
                 x[hollow], y[hollow], facecolors="none", edgecolors=colour, label=f"{label}, infeasible", **style
             )
+
+
+def _groups(study: Study, trials: list[Trial]) -> list[tuple[str, list[bool]]]:
+    """The label and the runs of each level. Continuous fidelities have two groups: the finest setting, and the rest."""
+    levels = study.levels
+    if isinstance(finest := levels[-1], dict):
+        label = plain(", ".join(f"{name} = {value:g}" for name, value in finest.items()))
+        return [("other settings", [t.level != finest for t in trials]), (label, [t.level == finest for t in trials])]
+    labels = [plain(level) if isinstance(level, str) else f"level {level}" for level in levels]
+    labels[-1] += " (target)"
+    return [(label, [trial.level == level for trial in trials]) for label, level in zip(labels, levels, strict=True)]
 
 
 def _mark_limits(draw: Callable[..., Any], study: Study, name: str) -> None:

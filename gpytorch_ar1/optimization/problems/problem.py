@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from gpytorch_ar1.optimization.problems.candidates import Candidates, UnlistedCandidates
+from gpytorch_ar1.optimization.problems.dials import Dials, dials_of
 from gpytorch_ar1.optimization.problems.fidelities import Fidelities
 from gpytorch_ar1.optimization.problems.goals import Goals
 from gpytorch_ar1.optimization.problems.parameters import Float, Parameter, from_description
@@ -12,7 +13,9 @@ from gpytorch_ar1.optimization.problems.spaces import Allowed, SearchSpace
 
 _COMPARED = ("bounds", "parameters", "candidates", "costs", "levels", "objectives", "constraints", "direction")
 # Readers of version 1 would overlook these, and give wrong answers.
-_OF_VERSION_2 = ("linear_constraints", "penalties")
+_OF_VERSION_2 = ("linear_constraints", "penalties", "fidelities", "target_fidelities")
+# The columns that a study's table has for itself.
+FIRST_COLUMNS, LAST_COLUMNS = ("number", "level", "state", "cost"), ("is_feasible", "error")
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,11 @@ class Problem:
     fidelities: Fidelities
     goals: Goals
     penalties: bool = True
+
+    def __post_init__(self) -> None:
+        taken = {*self.space.parameters, *self.goals.outputs, *FIRST_COLUMNS, *LAST_COLUMNS, "index"} - {"level"}
+        if clashing := [name for name in self.fidelities.dials if name in taken]:
+            raise ValueError(f"The fidelities {clashing} share a name with another column of a trial. Rename them.")
 
     @classmethod
     def from_header(cls, header: dict[str, Any]) -> Self:
@@ -40,7 +48,8 @@ class Problem:
             space = space_of(header.get("bounds"), None, parameters if names else None, None, linear)
         costs = dict(zip(header["levels"], header["costs"], strict=True)) if "levels" in header else header["costs"]
         goals = Goals(header.get("objectives"), header.get("constraints"), header.get("direction", "minimize"))
-        return cls(space, Fidelities(costs), goals, header.get("penalties", True))
+        fidelities = Dials.from_header(header) if "fidelities" in header else Fidelities(costs)
+        return cls(space, fidelities, goals, header.get("penalties", True))
 
     def header(self) -> dict[str, Any]:
         header = self.space.description() | self.space.linear.description()
@@ -58,8 +67,13 @@ class Problem:
         own = self.header()
         if any(limit not in own.get("linear_constraints", []) for limit in header.get("linear_constraints", [])):
             return f"linear_constraints={header['linear_constraints']}. Pass the same ones, or more, to resume it"
+        if difference := self._dial_difference(header):
+            return f"{difference} to resume it"
+        has_other_settings = any(own.get(name) != header.get(name) for name in ("fidelities", "target_fidelities"))
         for name in _COMPARED:
             theirs, ours = header.get(name), own.get(name)
+            if name == "costs" and has_other_settings:
+                continue
             if name == "parameters" and theirs and "candidates" in header:  # Earlier releases kept a header's padding.
                 theirs = [entry | {"name": entry["name"].strip()} for entry in theirs]
             may_widen = name in ("bounds", "parameters") and theirs and ours and "candidates" not in header | own
@@ -77,6 +91,27 @@ class Problem:
                 cure = f"Leave {argument} out" if theirs is None else f"Pass the same {argument}"
                 return f"{detail or f'{name}={theirs}, not {ours}'}. {cure} to resume it"
         return None
+
+    def _dial_difference(self, header: dict[str, Any]) -> str | None:
+        """A range may be widened, and a target that was left to its default may be given."""
+        if "fidelities" not in header:
+            return "levels, not with fidelities. Pass the same costs" if self.fidelities.dials else None
+        if detail := _parameter_difference(dials_of(header), dict(self.fidelities.dials), "fidelities"):
+            return f"{detail}. Pass the same fidelities, or wider ones,"
+        own = self.fidelities.description()
+        targets = own["target_fidelities"] | own["default_targets"]
+        if any(targets[name] != target for name, target in header["target_fidelities"].items()):
+            return f"target_fidelities={header['target_fidelities']}. Pass the same ones"
+        return None
+
+
+def fidelities_of(costs: Any, runnable: Any, dials: Any, targets: Any) -> Fidelities:
+    """The levels or the continuous fidelities that a study's arguments describe."""
+    if dials is None and targets is not None:
+        raise ValueError("target_fidelities needs fidelities, such as {'cells': Integer(4, 64)}. Pass both or neither.")
+    if dials is not None and runnable is not None:
+        raise ValueError("runnable lists levels. With fidelities, their ranges say what can be run: leave it out.")
+    return Fidelities(costs, runnable) if dials is None else Dials(dials, costs, targets)
 
 
 def space_of(bounds: Any, candidates: Any, parameters: Any, allowed: Allowed | None, linear: Any) -> SearchSpace:
@@ -102,10 +137,12 @@ def _parameters_of(header: dict[str, Any]) -> dict[str, Parameter]:
     return {name: from_description(kind) for name, kind in _by_name(header.get("parameters", [])).items()}
 
 
-def _parameter_difference(theirs: dict[str, Parameter], ours: dict[str, Parameter]) -> str | None:
+def _parameter_difference(
+    theirs: dict[str, Parameter], ours: dict[str, Parameter], what: str = "parameters"
+) -> str | None:
     """None if ours are the same or wider."""
     if list(theirs) != list(ours):
-        return f"the parameters {list(theirs)}, in this order, not {list(ours)}"
+        return f"the {what} {list(theirs)}, in this order, not {list(ours)}"
     return next(
         (f"{name} as {theirs[name]}, not {ours[name]}" for name in ours if not ours[name].covers(theirs[name])), None
     )

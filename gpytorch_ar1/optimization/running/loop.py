@@ -73,8 +73,7 @@ class OptimizationLoop:
             raise ValueError(f"retries is {retries!r}. Pass how often to repeat a failed run: 0 or more.")
         self._scheduler, self._storage, self._workers = scheduler, scheduler.storage, workers
         self._budget, self._retries = budget, retries
-        fidelities = self._storage.problem.fidelities
-        self._streaks = FailureStreaks(self._storage.trials, fidelities.labels[fidelities.runnable[-1]])
+        self._streaks = FailureStreaks(self._storage.trials, self._storage.problem.fidelities)
         self._has_returned_a_run = False
         self._unstarted_retries: set[Trial] = set()
         self._free_runs: list[int] = []

@@ -35,8 +35,8 @@ class Scheduler:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _turn=threading.Lock())
 
-    def ask(self, count: int, level: int | None, fixed: Any) -> list[Trial]:
-        """Up to ``count`` trials for the user."""
+    def ask(self, count: int, level: Any, fixed: Any) -> list[Trial]:
+        """Up to ``count`` trials for the user. A ``level`` is one as trials have it, or None."""
         if level is not None:
             self._check_runnable(level)
         with self._turn:
@@ -52,10 +52,10 @@ class Scheduler:
                     return trial
             return next(iter(self._next(total)), None)
 
-    def enqueue(self, x: Tensor, level: int) -> Trial:
-        space, fidelities = self._problem.space, self._problem.fidelities
+    def enqueue(self, x: Tensor, level: Any) -> Trial:
+        space = self._problem.space
         self.storage.check_writable()
-        coordinates, label = tuple(space.locate(x)[0].tolist()), fidelities.labels[level]
+        coordinates = tuple(space.locate(x)[0].tolist())
         self._check_runnable(level)
         if not space.contains(coordinates):
             raise ValueError(
@@ -65,16 +65,14 @@ class Scheduler:
         if not space.allows(coordinates):
             raise ValueError(f"allowed refuses {space.as_params(coordinates)}. Enqueue a point that it accepts.")
         for trial in self._enqueued_before:
-            if (self.storage.first_inputs[trial.number], trial.level) == (coordinates, label):
+            if (self.storage.first_inputs[trial.number], trial.level) == (coordinates, level):
                 self._enqueued_before.remove(trial)
                 return trial
         return self.storage.start([(x, level, 0.0)], is_enqueued=True)[0]
 
     def retry(self, trial: Trial, total: float) -> bool:
         """Make a failed trial pending again, if the budget pays for another try."""
-        budget, level = self._budget(total), self._problem.fidelities.index(trial.level)
-        if budget.can_pay(level):
-            price = budget.costs[level]
+        if self._budget(total).covers(price := self._price(trial.level)):
             self.storage.charge(trial, price, state="pending", values={}, error=None, _retries=trial._retries + 1)
         return trial.state == "pending"
 
@@ -89,10 +87,11 @@ class Scheduler:
         return self._budget(total).can_pay(self._problem.fidelities.runnable[-1])
 
     @on_cpu_with_gradients()
-    def _next(self, total: float, count: int = 1, level: int | None = None, fixed: Any = None) -> list[Trial]:
+    def _next(self, total: float, count: int = 1, level: Any = None, fixed: Any = None) -> list[Trial]:
         """Waiting trials first. Each new one is chosen in view of those before it, and all are recorded together."""
         self.storage.check_writable()
-        problem, budget = self._problem, self._budget(total)
+        problem, budget, fidelities = self._problem, self._budget(total), self._problem.fidelities
+        fidelities.check_costs(self.storage.trials)
         started = [trial for trial in self.storage.trials if not trial._is_waiting]
         space = problem.space.restricted(fixed, problem.space.points_of(self.storage.trials))
         waiting = [
@@ -100,29 +99,33 @@ class Scheduler:
             for trial in self._runnable_pending()
             if trial._is_waiting
             and space.has_fixed_inputs(trial._coordinates)
-            and level in (None, own := problem.fidelities.index(trial.level))
-            and budget.can_pay(own)
+            and level in (None, trial.level)
+            and budget.covers(self._price(trial.level))
         ][:count]
-        sampler, chosen = self._sampler.within(space), list[tuple[Tensor, int, float]]()
+        sampler, chosen = self._sampler.within(space), list[tuple[Tensor, Any, float]]()
         started = sorted(started + waiting, key=lambda trial: trial.number)
         while len(waiting) + len(chosen) < count:
             runs = Runs.from_trials(started, problem)
-            choice = sampler.sample(runs, budget) if level is None else sampler.sample_at(runs, level, budget)
+            choice = (
+                sampler.sample(runs, budget)
+                if level is None
+                else sampler.sample_at(runs, fidelities.index(level), budget)
+            )
             if choice is None:
                 break
-            x, price = space.to_x(choice[0][None])[0], budget.costs[choice[1]]
+            x, label = space.to_x(choice[0][None])[0], fidelities.labels[choice[1]] if level is None else level
+            price = self._price(label)
             started.append(
-                replace(self.storage.new_trial(len(self.storage.trials) + len(chosen), x, choice[1]), cost=price)
+                replace(self.storage.new_trial(len(self.storage.trials) + len(chosen), x, label), cost=price)
             )
-            chosen.append((x, choice[1], price))
+            chosen.append((x, label, price))
         for trial in waiting:
-            self.storage.charge(trial, budget.costs[problem.fidelities.index(trial.level)])
+            self.storage.charge(trial, self._price(trial.level))
         return waiting + self.storage.start(chosen)
 
-    def _check_runnable(self, level: int) -> None:
-        fidelities = self._problem.fidelities
-        if level not in fidelities.runnable:
-            raise ValueError(f"Level {fidelities.labels[level]!r} is not runnable. Choose another, or add its result.")
+    def _check_runnable(self, level: Any) -> None:
+        if not self._problem.fidelities.can_run(level):
+            raise ValueError(f"Level {level!r} is not runnable. Choose another, or add its result.")
 
     def _runnable_pending(self) -> list[Trial]:
         """``allowed`` and ``runnable`` may have changed since a journal's trials were chosen."""
@@ -130,9 +133,13 @@ class Scheduler:
         pending = [
             trial for trial in self.storage.trials if trial.state == "pending" and trial.number not in self._asked
         ]
-        pending = [trial for trial in pending if fidelities.index(trial.level) in fidelities.runnable]
+        pending = [trial for trial in pending if fidelities.can_run(trial.level)]
         return [trial for trial in pending if space.contains(trial._coordinates) and space.allows(trial._coordinates)]
 
+    def _price(self, level: Any) -> float:
+        return self._problem.fidelities.expected_cost(level, self.storage.trials)
+
     def _budget(self, total: float) -> Budget:
-        trials = self.storage.trials
-        return Budget(total, math.fsum(trial.cost for trial in trials), self._problem.fidelities.expected_costs(trials))
+        trials, fidelities = self.storage.trials, self._problem.fidelities
+        spent, num_designs = math.fsum(trial.cost for trial in trials), len(fidelities.design_levels)
+        return Budget(total, spent, fidelities.expected_costs(trials), num_designs if fidelities.dials else None)

@@ -6,6 +6,7 @@ import pickle
 import time
 import uuid
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,9 +93,9 @@ class Workers:
         attempt = self._attempt()
         future: Future[Any] = Future()
         if self._executor is None:
-            future.set_result(attempt.run(argument, trial.level))
+            future.set_result(attempt.run(argument, copy(trial.level)))
         else:
-            future = self._executor.submit(attempt.run, argument, trial.level)
+            future = self._executor.submit(attempt.run, argument, copy(trial.level))
         self.jobs.append(Job(trial, future if isinstance(future, Future) else PolledFuture(future), attempt.token))
         for job in self.jobs:
             job.ran_with_others |= len(self.jobs) > 1

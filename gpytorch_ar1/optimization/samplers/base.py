@@ -49,14 +49,14 @@ class Sampler(ABC):
 
     def sample_at(self, runs: Runs, level: int, budget: Budget) -> Choice | None:
         """The next run of a level that the user has chosen, or None if its points are used up."""
-        if self.needs_design(runs, level, budget) or level not in runs.levels_with_results:
+        if self.needs_design(runs, level, budget) or level not in self.predictable(runs):
             return self.from_design(runs, level)
         return self.choose_by_model(runs, [level], budget) or self.from_design(runs, level)
 
     def sample(self, runs: Runs, budget: Budget) -> Choice | None:
         """The point and the level of the next run, or None if the budget or the top level's points are used up."""
         target = self.fidelities.target
-        if self.top < target and target not in runs.levels_with_results:
+        if self.top < self.fidelities.answer_level and target not in runs.levels_with_results:
             raise ValueError(
                 f"The target level {self.fidelities.labels[-1]!r} is not runnable and has no results. Add some first."
             )
@@ -69,11 +69,11 @@ class Sampler(ABC):
                 return choice
         if not (levels := self._within_cheap_limits(runs, affordable, budget)):
             return None
-        if target in runs.levels_with_results:
+        if self.fidelities.answer_level in runs.levels_with_results:
             choice = self.choose_by_model(runs, levels, budget)
         else:
             # There is nothing to improve on yet, so explore cheaply while the first target-level runs are under way.
-            choice = self.from_design(runs, levels[0]) if runs.at(target).pending.any() else None
+            choice = self.from_design(runs, levels[0]) if runs.at(self.top).pending.any() else None
         return choice or self.from_design(runs, levels[-1])
 
     @abstractmethod
@@ -83,6 +83,10 @@ class Sampler(ABC):
     @abstractmethod
     def target_design_size(self) -> int:
         """The number of runs in the initial design of the target level, if it lies above other levels."""
+
+    def predictable(self, runs: Runs) -> list[int]:
+        """The levels that the model knows."""
+        return self.fidelities.predictable(runs.levels[runs.complete], runs.settings[runs.complete])
 
     def must_end_at_top(self, runs: Runs) -> bool:
         """Whether a cheap run has to leave enough of the budget for a run of the top level."""
@@ -104,6 +108,8 @@ class Sampler(ABC):
     def design_size(self, level: int, budget: Budget) -> int:
         """The number of runs in the level's initial design."""
         dimension, is_lowest = self.space.dimension, level == self.fidelities.runnable[0]
+        if level not in self.fidelities.design_levels:
+            return 0
         if level < self.fidelities.target:
             wanted = self.cheap_runs_per_input * (dimension + 1) if is_lowest else dimension + 2
             size = max(3, min(wanted, math.floor(self.cheap_design_cost * budget.costs[-1] / budget.costs[level])))

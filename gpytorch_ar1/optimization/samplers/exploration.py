@@ -50,7 +50,7 @@ class ExplorationSampler(Sampler):
 
     def _missing_nested_run(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
         """A run below one that the study has made. Such pairs reveal a link that the model has not yet found."""
-        for lower, upper in pairwise(self.fidelities.runnable):
+        for lower, upper in pairwise(self.fidelities.design_levels):
             is_cheap = budget.costs[lower] <= _MOST_NESTING_COST * budget.costs[upper]
             if is_cheap and lower in levels and lower in runs.levels_with_results:
                 points = runs[runs.complete & (runs.costs > 0)].at(upper).points

@@ -24,7 +24,8 @@ class ModelOptions:
     def __init__(self, options: Any, problem: Problem) -> None:
         if not isinstance(options, Mapping | None) or any(name not in _ACCEPTED for name in options or ()):
             raise ValueError(f"model_options is {options!r}. Pass a dict with some of {list(_ACCEPTED)}.")
-        self._space, self._others, count = problem.space, dict(options or {}), len(problem.fidelities.costs)
+        self.fidelities, self._space, self._others = problem.fidelities, problem.space, dict(options or {})
+        count = 1 if self.fidelities.dials else len(self.fidelities.costs)
         given = self._others.pop("levels", None) or LevelSpec()
         specs = list(given) if isinstance(given, list | tuple) else [given] * count
         if len(specs) != count or not all(isinstance(spec, LevelSpec) for spec in specs):
@@ -32,21 +33,39 @@ class ModelOptions:
         self._specs = [self._without_names(spec) for spec in specs]
         self._search_specs = [self._in_coordinates(spec) for spec in self._specs]
         if options:  # The model's own checks come now, and not after the initial design has been paid for.
-            X = torch.arange(3.0, dtype=torch.float64)[:, None].repeat(1, self._space.width + 1)
-            X[:, -1] = 0
-            arguments: dict[str, Any] = self.for_answers(X[:, -1].long()) | {"warn": False}
-            AR1MultiFidelityGP(X, X[:, :1] + 1, fidelities=list(range(count)), **arguments)
+            X = torch.arange(3.0, dtype=torch.float64)[:, None].repeat(1, self._space.width)
+            levels = torch.tensor([0, 1, 1] if self.fidelities.dials else [0, 0, 0])
+            arguments: dict[str, Any] = self.for_answers(levels) | {"warn": False}
+            AR1MultiFidelityGP(torch.cat([X, self.fidelities.settings()[levels]], dim=-1), X[:, :1] + 1, **arguments)
 
     def for_answers(self, levels: Tensor) -> dict[str, Any]:
         """The arguments of a model of all levels, whose rows are at ``levels``."""
-        return {"warn": False, "levels": self._sized(self._specs, levels)} | self._others
+        specs = self._sized(self._specs, levels)
+        columns = self.of_dials(specs, self._space.width, list(self.fidelities.dials))
+        return {"warn": False, "levels": specs, "fidelities": list(range(len(specs)))} | columns | self._others
 
     def for_search(self, levels: Tensor, fidelities: list[int]) -> dict[str, Any]:
         """The same for a model of points, which has only the levels ``fidelities``."""
         specs = self._sized(self._search_specs, levels)
-        return self._others | {"warn": False, "levels": [specs[level] for level in fidelities]}
+        return self._others | {
+            "warn": False,
+            "levels": specs if self.fidelities.dials else [specs[level] for level in fidelities],
+        }
+
+    def of_dials(self, specs: list[LevelSpec], width: int, names: list[str]) -> dict[str, Any]:
+        """The arguments that differ for a model whose ``width`` inputs are followed by the dials of these names."""
+        if not self.fidelities.dials:
+            return {}
+        columns, targets = dict(enumerate(names, width)), self.fidelities.labels[-1]
+        orders = {at: specs[0].order[name] for at, name in columns.items() if name in (specs[0].order or ())}
+        return {
+            "levels": [replace(specs[0], order=orders or None)],
+            "fidelities": None,
+            "target_fidelities": {at: targets[name] for at, name in columns.items()} or None,
+        }
 
     def _sized(self, specs: list[LevelSpec], levels: Tensor) -> list[LevelSpec]:
+        levels = levels.clamp_max(len(specs) - 1)  # All settings of the dials are rows of one level.
         is_large = (levels.bincount(minlength=len(specs)) > _MOST_EXACT_ROWS) & ("max_exact_rows" not in self._others)
         return [
             replace(spec, inducing_points=_INDUCING_POINTS) if large and spec.inducing_points is None else spec
@@ -54,7 +73,10 @@ class ModelOptions:
         ]
 
     def _without_names(self, spec: LevelSpec) -> LevelSpec:
-        names = list(self._space.parameters)
+        names, dials = list(self._space.parameters), list(self.fidelities.dials)
+        if dials and spec.order is not None:
+            orders = spec.order if isinstance(spec.order, Mapping) else dict.fromkeys(dials, spec.order)
+            spec = replace(spec, order={dials[index_of(key, dials, "order")]: own for key, own in orders.items()})
         if spec.inputs is not None:
             spec = replace(spec, inputs=[index_of(key, names, "inputs") for key in spec.inputs])
         if isinstance(spec.lengthscale, Mapping):

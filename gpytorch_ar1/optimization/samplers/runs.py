@@ -21,6 +21,7 @@ class Runs:
         x: ``n x d``, the inputs in the user's units.
         points: The same as the search sees them.
         levels: ``n`` indices.
+        settings: ``n x k``, the values of the continuous fidelities. Without any, the one column is the level's index.
         costs: ``n``, what each took from the budget.
         values: ``n x m`` results, in the order of `Goals.outputs`; NaN where one is missing, and for a penalty.
         complete: ``n`` booleans. A run that is not complete may still have some results.
@@ -32,6 +33,7 @@ class Runs:
     x: Tensor
     points: Tensor
     levels: Tensor
+    settings: Tensor
     costs: Tensor
     values: Tensor
     complete: Tensor
@@ -54,6 +56,9 @@ class Runs:
             x=x,
             points=problem.space.to_points(x),
             levels=x.new_tensor([problem.fidelities.index(trial.level) for trial in trials], dtype=torch.long),
+            settings=x.new_tensor([problem.fidelities.numbers(trial.level) for trial in trials]).reshape(
+                len(trials), len(problem.fidelities.dials) or 1
+            ),
             costs=x.new_tensor([trial.cost for trial in trials]),
             values=x.new_tensor(values).reshape(-1, len(outputs)),
             complete=x.new_tensor(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Self
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from gpytorch_ar1.interface.fit import fit_ar1
 from gpytorch_ar1.model import AR1MultiFidelityGP
+from gpytorch_ar1.optimization.samplers.dial_levels import DialLevels
 from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 
@@ -53,7 +55,7 @@ class Predictor:
     @classmethod
     def of(cls, model: Model) -> Self:
         models: list[Any] = list(model.models) if isinstance(model, ModelList) else [model]
-        if not all(isinstance(member, AR1MultiFidelityGP) and not member.batch_shape for member in models):
+        if not all(isinstance(member, AR1MultiFidelityGP | DialLevels) and not member.batch_shape for member in models):
             raise ValueError("Pass an AR1MultiFidelityGP, or a model list of them. A fantasy model will not do.")
         if len({(member.fidelity_feature, *member.fidelities) for member in models}) > 1:
             raise ValueError("The models differ in their levels or their level column. Give them the same.")
@@ -135,6 +137,7 @@ class Surrogate:
     ) -> None:
         self._defaults: dict[str, Any] = {"categorical": categorical or None} | defaults
         self._seed, self._options, self._upper_integrate = seed, options, upper_integrate
+        self._has_dials = bool(options.fidelities.dials)
         # The last fit of each group of outputs, with its runs and the order of its rows.
         self._fits: dict[tuple[int, ...], tuple[AR1MultiFidelityGP, Runs, Tensor]] = {}
 
@@ -143,12 +146,12 @@ class Surrogate:
 
         That leaves nothing to learn where a run is pending or has failed, so a search looks elsewhere.
         """
-        unfinished = runs[~runs.has_results & torch.isin(runs.levels, runs.levels[runs.complete])]
+        unfinished = runs[~runs.has_results & torch.isin(runs.levels, runs.levels.new_tensor(self._levels(runs)))]
         return Predictor(self.models(runs)).with_pending(with_levels(unfinished.points, unfinished.levels))
 
     def models(self, runs: Runs) -> list[AR1MultiFidelityGP]:
         """One model of all outputs, or one of each if some runs lack some. An output that no run has is 0."""
-        levels = runs.levels_with_results
+        levels = self._levels(runs)
         runs = runs[runs.has_results & torch.isin(runs.levels, runs.levels[runs.complete])]
         outputs = tuple(range(runs.values.shape[-1]))
         groups = [(output,) for output in outputs] if runs.values.isnan().any() else [outputs]
@@ -156,21 +159,34 @@ class Surrogate:
         parts = {group: replace(runs, values=values[:, list(group)]) for group in groups}
         return [self._model(group, own[own.has_results], levels) for group, own in parts.items()]
 
+    def _levels(self, runs: Runs) -> list[int]:
+        return self._options.fidelities.predictable(runs.levels[runs.complete], runs.settings[runs.complete])
+
     def _model(self, group: tuple[int, ...], runs: Runs, levels: list[int]) -> AR1MultiFidelityGP:
         if group not in self._fits:
             return self._fit(group, runs, runs.numbers, levels, None)
         model, old, order = self._fits[group]
-        if list(model.fidelities) != levels or not runs.includes(old):
+        is_varied = _varied(runs)
+        if (
+            list(model.fidelities) != levels
+            or not runs.includes(old)
+            or (self._has_dials and is_varied != _varied(old))
+        ):
             return self._fit(group, runs, runs.numbers, levels, None)
         new = runs[~torch.isin(runs.numbers, old.numbers)]
         counts, old_counts = (own.levels.bincount(minlength=levels[-1] + 1) for own in (runs, old))
         if (counts > _GROWTH_BEFORE_REFIT * old_counts).any():
-            is_alike = torch.equal(counts > 0, old_counts > 0) and self._inducing_points(
+            is_alike = (self._has_dials or torch.equal(counts > 0, old_counts > 0)) and self._inducing_points(
                 runs, levels
             ) == self._inducing_points(old, levels)
             # A fit continues the last one only if that one's rows come first, and parallel runs end out of order.
             return self._fit(group, runs, torch.cat([order, new.numbers]), levels, model if is_alike else None)
-        return model.condition_on_observations(with_levels(new.points, new.levels), new.values) if len(new) else model
+        exact = {"settings": new.settings[:, is_varied]} if self._has_dials else {}
+        return (
+            model.condition_on_observations(with_levels(new.points, new.levels), new.values, **exact)
+            if len(new)
+            else model
+        )
 
     def _inducing_points(self, runs: Runs, levels: list[int]) -> list[Any]:
         return [spec.inducing_points for spec in self._options.for_search(runs.levels, levels)["levels"]]
@@ -189,6 +205,30 @@ class Surrogate:
             for at, spec in enumerate(options["levels"])
         ]
         rows = runs[torch.searchsorted(runs.numbers, order)]
-        model = AR1MultiFidelityGP(with_levels(rows.points, rows.levels), rows.values, fidelities=levels, **options)
-        self._fits[group] = fit_ar1(model, seed=self._seed, warm_start=warm_start, progress=False), runs, order
+        if self._has_dials:
+            model = self._fit_dials(rows, levels, options, warm_start)
+        else:
+            model = AR1MultiFidelityGP(with_levels(rows.points, rows.levels), rows.values, fidelities=levels, **options)
+            fit_ar1(model, seed=self._seed, warm_start=warm_start, progress=False)
+        self._fits[group] = model, runs, order
         return model
+
+    def _fit_dials(self, rows: Runs, levels: list[int], options: dict[str, Any], warm_start: Any) -> Any:
+        """A model of the dials that vary among the rows. If none does, it has one plain level."""
+        fidelities, is_varied, width = self._options.fidelities, _varied(rows), rows.points.shape[-1]
+        options = options | self._options.of_dials(
+            options["levels"], width, list(compress(fidelities.dials, is_varied))
+        )
+        X = (
+            torch.cat([rows.points, rows.settings[:, is_varied]], dim=-1)
+            if any(is_varied)
+            else with_levels(rows.points, 0)
+        )
+        model = AR1MultiFidelityGP(X, rows.values, **options)
+        fit_ar1(model, seed=self._seed, warm_start=warm_start and warm_start.model, progress=False)
+        return DialLevels(model, levels, fidelities.settings()[levels][:, is_varied], rows.levels.double(), width)
+
+
+def _varied(runs: Runs) -> list[bool]:
+    """Which dials have several values."""
+    return (runs.settings != runs.settings[:1]).any(dim=0).tolist()

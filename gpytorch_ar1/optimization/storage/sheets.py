@@ -12,17 +12,18 @@ from gpytorch_ar1.data.frames import Frame
 from gpytorch_ar1.data.names import is_placeholder, plain_key
 from gpytorch_ar1.errors import name_rows, warn
 from gpytorch_ar1.optimization.problems.parameters import ROUNDING
-from gpytorch_ar1.optimization.problems.problem import Problem
+from gpytorch_ar1.optimization.problems.problem import FIRST_COLUMNS, LAST_COLUMNS, Problem
 from gpytorch_ar1.optimization.storage.trials import Changes, TrialStorage
 from gpytorch_ar1.optimization.trial import Trial
-from gpytorch_ar1.optimization.values import Row, flat_list, read_table
-
-_FIRST, _LAST = ("number", "level", "state", "cost"), ("is_feasible", "error")
+from gpytorch_ar1.optimization.values import Row, read_table
 
 
 def frame_of(trials: list[Trial], problem: Problem, backend: str | None) -> Any:
     """A row per trial. A name that is taken gets the prefix ``params_``, ``values_`` or ``attrs_``."""
-    first, last = ({name: [getattr(trial, name) for trial in trials] for name in names} for names in (_FIRST, _LAST))
+    first, last = (
+        {name: [getattr(trial, name) for trial in trials] for name in names} for names in (FIRST_COLUMNS, LAST_COLUMNS)
+    )
+    first = {"number": first["number"]} | problem.fidelities.columns(first.pop("level")) | first
     if any(trial.index is not None for trial in trials):
         first["index"] = [trial.index for trial in trials]
     returned = [name for trial in trials for name in trial.values if name != "cost"]
@@ -41,7 +42,7 @@ def frame_of(trials: list[Trial], problem: Problem, backend: str | None) -> Any:
 def add_runs(storage: TrialStorage, x: Any, level: Any, y: Any) -> None:
     """`Study.add`."""
     problem = storage.problem
-    inputs, results, levels = problem.space.read(x), problem.goals.split(y), flat_list(level)
+    inputs, results, levels = problem.space.read(x), problem.goals.split(y), problem.fidelities.read(level)
     if len(levels) == 1:
         levels *= len(inputs)
     if not len(inputs) == len(levels) == len(results):
@@ -49,16 +50,16 @@ def add_runs(storage: TrialStorage, x: Any, level: Any, y: Any) -> None:
             f"x has {len(inputs)} rows, for {len(levels)} levels and {len(results)} results. "
             "Pass x as n x d, with one result per row, and one level for all rows or one for each."
         )
-    runs = []
+    runs, own_columns = [], {*FIRST_COLUMNS} - {"level"} | {*problem.fidelities.columns([])}
     for row, (point, own_level, result) in enumerate(zip(inputs, levels, results, strict=True)):
-        if isinstance(result, Row) and all(name in result for name in _FIRST):  # It is a row of a study's own table.
+        if isinstance(result, Row) and all(name in result for name in own_columns):  # It is from a study's own table.
             is_blank_row = all(result.get(name) is None for name in problem.goals.outputs)
             if result["state"] == "discarded" or (result["state"] == "pending" and is_blank_row):
                 continue
             # There, a cost of 0 marks a run that was added. It says nothing of the level's cost.
             result = Row(_results_in(result, problem) | {"cost": result["cost"] or None})
         if point is not None:
-            runs.append((point, problem.fidelities.index(own_level), result))
+            runs.append((point, problem.fidelities.label(own_level), result))
         elif values := problem.goals.read(result):
             raise ValueError(f"Row {row} of x is empty, but it has the result {values}. Fill it in, or drop it.")
     storage.add(runs)
@@ -82,7 +83,7 @@ def tell_sheet(storage: TrialStorage, sheet: Any) -> None:
         trials, problem.goals.rows_of(frame), _params_of(frame, problem), costs, strict=True
     ):
         own = {plain_key(name): cell for name, cell in reversed(row.items())}
-        _check_level(trial, own.get("level"), problem)
+        _check_level(trial, own, problem)
         state, params = plain_key(own.get("state")), _changed_params(trial, inputs, problem)
         result = {
             name: cell for name, cell in _results_in(row, problem).items() if not _is_same(cell, _entry(trial, name))
@@ -139,7 +140,9 @@ def _params_of(frame: Frame, problem: Problem) -> list[dict[str, Any]]:
     """Each row's inputs. A blank cell says nothing, and neither does a column that the sheet lacks."""
     names = list(problem.space.parameters)
     shown = [
-        name for name in names if frame.has([f"params_{name}"]) or (name not in _FIRST + _LAST and frame.has([name]))
+        name
+        for name in names
+        if frame.has([f"params_{name}"]) or (name not in FIRST_COLUMNS + LAST_COLUMNS and frame.has([name]))
     ]
     inputs = frame.preferring("params_", names)
     columns = {name: problem.space.read_column(inputs, name, may_be_blank=True) for name in shown}
@@ -155,8 +158,14 @@ def _changed_params(trial: Trial, params: dict[str, Any], problem: Problem) -> d
     return {name: params[name] for name in changed} or None
 
 
-def _check_level(trial: Trial, level: Any, problem: Problem) -> None:
-    if not is_blank(level) and problem.fidelities.index(level) != problem.fidelities.index(trial.level):
+def _check_level(trial: Trial, row: dict[str, Any], problem: Problem) -> None:
+    dials, level = problem.fidelities.dials, row.get("level")
+    if dials:
+        level = {name: as_number(cell) for name in dials if not is_blank(cell := row.get(plain_key(name)))}
+        is_same = all(dials[name].is_same(number, trial.level[name]) for name, number in level.items())
+    else:
+        is_same = is_blank(level) or problem.fidelities.label(level) == trial.level
+    if not is_same:
         raise ValueError(
             f"The sheet has trial {trial.number} at level {level!r}, and the study at {trial.level!r}. Check that "
             "it is this study's sheet. If the run was made at that level, discard the trial and add the run."
@@ -166,7 +175,8 @@ def _check_level(trial: Trial, level: Any, problem: Problem) -> None:
 def _results_in(row: Row, problem: Problem) -> dict[str, Any]:
     """The filled cells of a study's own table that are neither inputs nor its own columns."""
     names = problem.space.parameters
-    own = {plain_key(name) for name in (*_FIRST, *_LAST, "index", *names, *(f"params_{name}" for name in names))}
+    columns = (*FIRST_COLUMNS, *LAST_COLUMNS, "index", *problem.fidelities.dials)
+    own = {plain_key(name) for name in (*columns, *names, *(f"params_{name}" for name in names))}
     results = {}
     for name, cell in row.items():
         is_foreign = plain_key(name) not in own and not is_placeholder(name)

@@ -12,7 +12,7 @@ from gpytorch_ar1.optimization.values import on_cpu_with_gradients
 @on_cpu_with_gradients()
 def pareto_front(trials: list[Trial], problem: Problem) -> list[Trial]:
     """The feasible target-level runs that no other matches in every objective and beats in one, in their order."""
-    penalties, target = penalised(trials, problem), problem.fidelities.labels[-1]
+    penalties, target = penalised(trials, problem), problem.fidelities.labels[problem.fidelities.answer_level]
     runs = [trial for trial in trials if trial.is_feasible and trial.level == target and trial.number not in penalties]
     if not runs or not problem.goals.signs:
         return []

@@ -87,7 +87,7 @@ class TrialStorage:
         if self._is_read_only:
             raise ValueError("Study.read gives a read-only view. To go on, open the journal with Study(storage=...).")
 
-    def start(self, runs: list[tuple[Tensor, int, float]], is_enqueued: bool = False) -> list[Trial]:
+    def start(self, runs: list[tuple[Tensor, Any, float]], is_enqueued: bool = False) -> list[Trial]:
         """Record pending runs, each from its inputs, level and cost. One without a cost waits to start."""
         with self.lock:
             trials = [
@@ -160,7 +160,9 @@ class TrialStorage:
         place: Changes = {"x": space.as_array(trial._coordinates), "params": space.as_params(trial._coordinates)}
         place |= self.moving(trial, params)
         outcome, level = self._outcome(replace(trial, **place), result, error), fidelities.index(trial.level)
-        expected = trial._charge or fidelities.expected_costs(self.trials)[level]
+        if outcome["state"] == "complete":
+            fidelities.check_result(outcome["values"], self.trials)
+        expected = trial._charge or fidelities.expected_cost(trial.level, self.trials)
         price = outcome["values"].get("cost", fidelities.unmeasured_cost(level, expected))
         return place | outcome | {"cost": trial.cost - trial._charge + price, "_charge": 0.0, "_unanswered": 0}
 
@@ -186,7 +188,7 @@ class TrialStorage:
         if params is None:
             return {}
         x = self.problem.space.changed(trial._coordinates, params)
-        moved = self.new_trial(trial.number, x, self.problem.fidelities.index(trial.level))
+        moved = self.new_trial(trial.number, x, trial.level)
         return {name: getattr(moved, name) for name in ("x", "params", "index", "_coordinates", "_is_allowed")}
 
     def discarding(self) -> Changes:
@@ -205,7 +207,7 @@ class TrialStorage:
         if self._held:
             self.commit(dict(self._held))
 
-    def add(self, runs: list[tuple[Tensor, int, Any]]) -> None:
+    def add(self, runs: list[tuple[Tensor, Any, Any]]) -> None:
         """Record finished runs at no cost. A recorded trial, also as it was before a correction, stands for one."""
         with self.lock:
             recorded = defaultdict(set)
@@ -234,7 +236,7 @@ class TrialStorage:
                     self.save_held_results()
                 self._journal.close()
 
-    def new_trial(self, number: int, x: Tensor, level: int) -> Trial:
+    def new_trial(self, number: int, x: Tensor, level: Any) -> Trial:
         """A pending trial that is not yet recorded."""
         space = self.problem.space
         x, index = space.locate(x)
@@ -242,7 +244,7 @@ class TrialStorage:
         return Trial(
             number,
             space.as_array(coordinates),
-            self.problem.fidelities.labels[level],
+            self.problem.fidelities.label(level),
             cost=0.0,
             index=index,
             params=space.as_params(coordinates),
@@ -264,7 +266,7 @@ class TrialStorage:
 
     def _outcome(self, trial: Trial, result: Any, error: str | None = None) -> Changes:
         """The attributes of a trial that has returned ``result``."""
-        goals, is_cheap = self.problem.goals, trial.level != self.problem.fidelities.labels[-1]
+        goals, is_cheap = self.problem.goals, self._is_cheap(trial)
         entries = result_entries(result) or {}
         if "cost" in trial.params and flat_list(entries.get("cost", [])) == [trial.params["cost"]]:
             result = type(entries)(
@@ -274,6 +276,9 @@ class TrialStorage:
         is_complete = (any if is_cheap else all)(name in values for name in goals.outputs)
         state = "complete" if is_complete else "failed"
         return self._standing(trial, values, state) | {"error": error, "_attrs": goals.attrs_of(result)}
+
+    def _is_cheap(self, trial: Trial) -> bool:
+        return self.problem.fidelities.index(trial.level) < self.problem.fidelities.answer_level
 
     def _standing(self, trial: Trial, values: dict[str, float], state: str) -> Changes:
         goals, is_complete = self.problem.goals, state == "complete"
@@ -302,7 +307,8 @@ class TrialStorage:
                     return
 
     def _form(self, trial: Trial) -> tuple[Any, ...]:
-        return trial.level, *trial._coordinates, *map(trial.values.get, self.problem.goals.outputs)
+        level = self.problem.fidelities.numbers(trial.level)
+        return *level, *trial._coordinates, *map(trial.values.get, self.problem.goals.outputs)
 
     def _write(self, *trials: Trial) -> None:
         self.check_writable()
@@ -323,7 +329,7 @@ class TrialStorage:
         return is_partial or trial.state == "discarded" or not self.problem.space.contains(trial._coordinates)
 
     def _as_record(self, trial: Trial) -> Record:
-        record = {"number": trial.number, "x": trial._coordinates, "level": self.problem.fidelities.index(trial.level)}
+        record = {"number": trial.number, "x": trial._coordinates, "level": self.problem.fidelities.record(trial.level)}
         record |= {name: getattr(trial, name) for name in ("cost", "index", "state", "value", "error")}
         if self.problem.space.is_named:
             record["params"] = self.problem.space.as_params(trial._coordinates)
@@ -356,12 +362,11 @@ class TrialStorage:
     def _from_record(self, record: Record) -> Trial:
         if record["number"] not in range(len(self.trials) + 1):
             raise ValueError(f"Trial {len(self.trials)} is missing before it.")
-        goals, level = self.problem.goals, self.problem.fidelities.index(record["level"])
-        x = finite_tensor(record["x"], "x")
+        goals, x = self.problem.goals, finite_tensor(record["x"], "x")
         for column, (name, kind) in enumerate(self.problem.space.parameters.items()):
             if isinstance(kind, Categorical) and record.get("index") is None:  # Later choices may have moved it.
                 x[column] = kind.number_of(record["params"][name], name)
-        trial = self.new_trial(int(record["number"]), x, level)
+        trial = self.new_trial(int(record["number"]), x, record["level"])
         trial._attrs = dict(record.get("attrs", {}))
         trial.cost, trial.index = float(record["cost"]), record.get("index", trial.index)
         for key, name in _OPTIONAL.items():
@@ -376,9 +381,7 @@ class TrialStorage:
         state, result = record["state"], record.get("values", record["value"])
         if state not in ("complete", "failed", "discarded"):
             raise ValueError(f"{state!r} is no state.")
-        values = (
-            goals.read(result, level < self.problem.fidelities.target) if state == "complete" else goals.salvage(result)
-        )
+        values = goals.read(result, self._is_cheap(trial)) if state == "complete" else goals.salvage(result)
         if state == "complete" and not values:
             state = "failed"
         return replace(trial, error=record["error"], **self._standing(trial, values, state))
