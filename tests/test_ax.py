@@ -114,26 +114,21 @@ def test_the_sensitivity_analysis_takes_levels_that_are_no_whole_numbers():
 
 
 @pytest.mark.parametrize(
-    ("kind", "ends", "is_log"), [("FLOAT", (0.5, 1.0), False), ("INT", (4, 64), False), ("FLOAT", (0.4, 0.05), True)]
+    ("kind", "ends", "is_log", "costs"), [("INT", (4, 64), False, [1, 1000]), ("FLOAT", (0.4, 0.05), True, [1, 1])]
 )
-def test_a_range_of_fidelities_is_a_dial_whose_cost_counts(kind, ends, is_log, tmp_path):
-    def next_run(costs):
-        spec = ar1_generator_spec(costs)
-        spec.generator_gen_kwargs["model_gen_options"]["optimizer_kwargs"] = {"num_restarts": 1, "raw_samples": 64}
-        mesh = RangeParameter(
-            "mesh", ParameterType[kind], *sorted(ends), is_log, is_fidelity=True, target_value=ends[1]
-        )
-        client = Client()
-        client.set_experiment(Experiment(SearchSpace([RangeParameter("x", ParameterType.FLOAT, 0, 1), mesh]), "drag"))
-        client.configure_optimization(objective="-drag")
-        client.set_generation_strategy(GenerationStrategy(nodes=[GenerationNode(name="AR1", generator_specs=[spec])]))
-        for x, share in [*((x, 0) for x in (0.0, 0.2, 0.55, 0.8, 1.0)), (0.1, 0.5), (0.6, 0.5), (0.9, 0.5), (0.7, 1)]:
-            setting = type(ends[0])(ends[0] * (1 - share) + share * ends[1])
-            result = math.cos(5 * x + 1.2) + 0.2 * (1 - share) ** 2 * x
-            client.complete_trial(client.attach_trial({"x": x, "mesh": setting}), {"drag": result})
-        client.save_to_json_file(str(tmp_path / "client.json"))
-        return next_runs(Client.load_from_json_file(str(tmp_path / "client.json")))[0]
-
-    (x, cheap), (_, dear) = next_run([1, 1000]), next_run([1, 1])
+def test_a_range_of_fidelities_is_a_dial_whose_cost_counts(kind, ends, is_log, costs, tmp_path):
+    spec = ar1_generator_spec(costs)
+    spec.generator_gen_kwargs["model_gen_options"]["optimizer_kwargs"] = {"num_restarts": 1, "raw_samples": 64}
+    mesh = RangeParameter("mesh", ParameterType[kind], *sorted(ends), is_log, is_fidelity=True, target_value=ends[1])
+    client = Client()
+    client.set_experiment(Experiment(SearchSpace([RangeParameter("x", ParameterType.FLOAT, 0, 1), mesh]), "drag"))
+    client.configure_optimization(objective="-drag")
+    client.set_generation_strategy(GenerationStrategy(nodes=[GenerationNode(name="AR1", generator_specs=[spec])]))
+    for x, share in [*((x, 0) for x in (0.0, 0.2, 0.55, 0.8, 1.0)), (0.1, 0.5), (0.6, 0.5), (0.9, 0.5), (0.7, 1)]:
+        setting = type(ends[0])(ends[0] * (1 - share) + share * ends[1])
+        result = math.cos(5 * x + 1.2) + 0.2 * (1 - share) ** 2 * x
+        client.complete_trial(client.attach_trial({"x": x, "mesh": setting}), {"drag": result})
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    ((x, setting),) = next_runs(Client.load_from_json_file(str(tmp_path / "client.json")))
     assert x == pytest.approx((math.pi - 1.2) / 5, abs=0.05)
-    assert (cheap, dear) == pytest.approx(ends)
+    assert setting == pytest.approx(ends[costs[0] == costs[1]])

@@ -72,7 +72,14 @@ def run_knowledge_gradient(function: Any, num_dials: int, seed: int) -> dict[str
             X = torch.cat([X, step(X, batch == BATCHES)])
         except (NotPSDError, ModelFittingError):
             X, failures = torch.cat([X, step(X, batch == BATCHES, linear_truncated=False)]), failures + 1
-    return {"cost": float(cost(X[:-1]).sum()), "regret": float(regret(function, X[-1:])), "failures": failures}
+    # A poor fit can spoil the prediction, so the rival may also answer with its best run.
+    predicted, observed = regret(function, project(X[[-1, int(regret(function, X[:-1]).argmin())]])).tolist()
+    return {
+        "cost": float(cost(X[:-1]).sum()),
+        "regret": min(predicted, observed),
+        "of_prediction": predicted,
+        "failures": failures,
+    }
 
 
 def run_study(function: Any, num_dials: int, cost: float, goal: float, seed: int) -> dict[str, Any]:

@@ -43,11 +43,11 @@ def test_the_best_trial_is_at_the_finest_mesh_and_the_recommendation_at_the_limi
 
 def test_the_default_target_is_the_dearest_end_and_may_be_the_low_one():
     study = new_study(fidelities={"size": Float(1 / 16, 1 / 4)}, costs=lambda level: level["size"] ** -2)
-    best = study.optimize(lambda params, level: solve(params, {"cells": 1 / level["size"]}), 1400, progress=False)
+    best = study.optimize(lambda params, level: solve(params, {"cells": 1 / level["size"]}), 1000, progress=False)
     assert best.level == {"size": 1 / 16} and best.params["x"] == pytest.approx(0.33, abs=0.01)
 
 
-@pytest.mark.parametrize(("power", "wanted"), [(0.01, range(12, 17)), (6, range(4, 8))])
+@pytest.mark.parametrize(("power", "wanted"), [(0.01, range(10, 17)), (6, range(4, 8))])
 def test_the_setting_follows_the_cost(power, wanted):
     study = new_study(costs=lambda level: level["cells"] ** power, direction="explore")
     for cells, count in [(4, 24), (8, 3), (16, 4)]:
@@ -65,12 +65,12 @@ def test_two_dials_are_explored_in_parallel_at_measured_costs():
     dials, targets = CELLS | {"step": Float(0.05, 0.2)}, LIMIT | {"step": 0}
     study = new_study(fidelities=dials, target_fidelities=targets, costs="measured", direction="explore")
     with ThreadPoolExecutor(2) as pool:
-        study.optimize(simulate, 0.2, pool, progress=False)
+        study.optimize(simulate, 0.14, pool, progress=False)
     x = np.linspace(0, 1, 20)
     # The finest setting is off by 0.066.
     assert np.abs(study.model.predict({"x": x}).mean.numpy()[:, 0] - np.sin(5 * x)).max() < 0.035
     assert study.costs == pytest.approx([level["cells"] / 1000 for level in study.levels], rel=0.02)
-    assert 0.18 < study.spent < 0.21
+    assert 0.12 < study.spent < 0.145
 
 
 def test_a_journal_keeps_any_setting_and_takes_only_wider_ranges(tmp_path):

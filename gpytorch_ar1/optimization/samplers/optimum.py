@@ -95,7 +95,9 @@ class OptimumSampler(Sampler):
     def choose_by_model(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
         target, optimizer = self.fidelities.target, self._optimizer(runs, levels, budget)
         if target not in levels:
-            return self._best(self._all_levels.predictor(runs), optimizer)[0]
+            # Where a dial's target cannot be run, a run that must be at its finest setting is there to be the answer.
+            weight = _LAST_RUN_WEIGHT if levels == [self.fidelities.answer_level] else 1.0
+            return self._best(self._all_levels.predictor(runs), optimizer, weight)[0]
         own = runs.at(target)
         predictor = (
             self._all_levels.predictor(runs) if self._cheap_levels_help(runs) else self._target_only.predictor(own)
