@@ -133,6 +133,8 @@ def test_the_manuals_guide(run):
 
 def test_the_manuals_meshes(run):
     names = code_of("docs/meshes.md")
+    # The least of (exp(r) − 1) / r − 2r.
+    assert names["at_the_limit"].params["rate"] == pytest.approx(1.938, abs=0.02)
     rates = names["x"]["rate"].to_numpy()
     exact = np.expm1(rates) / rates
     # The finest mesh is off by 0.028 at the second point.
