@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
 from torch import Tensor
 
 from gpytorch_ar1.levels.normal_inverse_gamma import NormalInverseGamma
@@ -140,7 +140,7 @@ class AR1Acquisition(Acquisition):
         # The weights refer to all the metrics.
         arguments["options"] = (arguments.get("options") or {}) | {"subset_model": False}
         self._settings: dict[int, list[float]] = {}
-        if dials := arguments["surrogate"].model.target_fidelities:
+        if dials := _members(arguments["surrogate"].model)[0].target_fidelities:
             options, (column,) = arguments["botorch_acqf_options"], dials
             self._settings[column], costs = _settings_and_costs(arguments["search_space_digest"], options["costs"])
             options |= {"settings": self._settings[column], "costs": costs}
@@ -154,6 +154,10 @@ class AR1Acquisition(Acquisition):
             digest, discrete_choices=choices, ordinal_features=sorted({*digest.ordinal_features, *self._settings})
         )
         return super().optimize(n, digest, *args, **options)
+
+
+def _members(model: Model) -> list[Any]:
+    return list(model.models) if isinstance(model, ModelList) else [model]
 
 
 def _settings_and_costs(digest: SearchSpaceDigest, costs: Sequence[float]) -> tuple[list[float], list[float]]:
@@ -196,7 +200,7 @@ def _acquisition_arguments(
         reference=torch.full_like(weights[:, 0], math.nan) if thresholds is None else thresholds,
         floor=torch.full_like(weights[:, 0], -math.inf),
     )
-    searched = model if settings is None else DialLevels.of_one_dial(model, settings)  # type: ignore[arg-type]
+    searched = model if settings is None else [DialLevels.of_one_dial(own, settings) for own in _members(model)]
     return {"model": searched, "costs": costs, "linear_objectives": aims, "X_pending": X_pending}
 
 

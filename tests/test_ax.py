@@ -122,12 +122,14 @@ def test_a_range_of_fidelities_is_a_dial_whose_cost_counts(kind, ends, is_log, c
     mesh = RangeParameter("mesh", ParameterType[kind], *sorted(ends), is_log, is_fidelity=True, target_value=ends[1])
     client = Client()
     client.set_experiment(Experiment(SearchSpace([RangeParameter("x", ParameterType.FLOAT, 0, 1), mesh]), "drag"))
-    client.configure_optimization(objective="-drag")
+    client.configure_optimization(objective="-drag", outcome_constraints=["load <= 2"] if is_log else None)
     client.set_generation_strategy(GenerationStrategy(nodes=[GenerationNode(name="AR1", generator_specs=[spec])]))
     for x, share in [*((x, 0) for x in (0.0, 0.2, 0.55, 0.8, 1.0)), (0.1, 0.5), (0.6, 0.5), (0.9, 0.5), (0.7, 1)]:
         setting = type(ends[0])(ends[0] * (1 - share) + share * ends[1])
         result = math.cos(5 * x + 1.2) + 0.2 * (1 - share) ** 2 * x
-        client.complete_trial(client.attach_trial({"x": x, "mesh": setting}), {"drag": result})
+        client.complete_trial(
+            client.attach_trial({"x": x, "mesh": setting}), {"drag": result} | ({"load": x} if is_log else {})
+        )
     client.save_to_json_file(str(tmp_path / "client.json"))
     ((x, setting),) = next_runs(Client.load_from_json_file(str(tmp_path / "client.json")))
     assert x == pytest.approx((math.pi - 1.2) / 5, abs=0.05)

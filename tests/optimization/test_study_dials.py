@@ -30,7 +30,7 @@ def new_study(**options):
 def test_the_best_trial_is_at_the_finest_mesh_and_the_recommendation_at_the_limit():
     study = new_study(target_fidelities=LIMIT)
     best = study.optimize(solve, 1400, progress=False)
-    assert best.level == {"cells": 16} and best.params["x"] == pytest.approx(0.32, abs=0.03)
+    assert best.level == {"cells": 16} and best.params["x"] == pytest.approx(0.33, abs=0.01)
     assert study.recommend().params["x"] == pytest.approx(0.3, abs=0.01)
     assert study.model.predict({"x": 0.9}).mean.item() == pytest.approx(0.36, abs=0.01)
     assert study.model.predict({"x": 0.9, "cells": 4}).mean.item() == pytest.approx(-0.504, abs=0.01)
@@ -43,7 +43,7 @@ def test_the_best_trial_is_at_the_finest_mesh_and_the_recommendation_at_the_limi
 
 def test_the_default_target_is_the_dearest_end_and_may_be_the_low_one():
     study = new_study(fidelities={"size": Float(1 / 16, 1 / 4)}, costs=lambda level: level["size"] ** -2)
-    best = study.optimize(lambda params, level: solve(params, {"cells": 1 / level["size"]}), 1000, progress=False)
+    best = study.optimize(lambda params, level: solve(params, {"cells": 1 / level["size"]}), 1400, progress=False)
     assert best.level == {"size": 1 / 16} and best.params["x"] == pytest.approx(0.33, abs=0.01)
 
 

@@ -51,6 +51,10 @@ class DialLevels:
         x, at = self.model.dataset.schema.column.drop(self.model.train_inputs[0]), self.fidelity_feature
         return (torch.cat([x[:, :at], self.row_levels[:, None].to(x), x[:, at:]], dim=-1),)
 
+    def up_to(self, level: int) -> Self:
+        count = list(self.fidelities).index(level) + 1
+        return replace(self, fidelities=self.fidelities[:count], settings=self.settings[:count])
+
     def posterior(self, X: Tensor, **options: Any) -> Any:
         return self.model.posterior(self._with_dials(X), **options)
 

@@ -95,9 +95,7 @@ class OptimumSampler(Sampler):
     def choose_by_model(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
         target, optimizer = self.fidelities.target, self._optimizer(runs, levels, budget)
         if target not in levels:
-            # Where a dial's target cannot be run, a run that must be at its finest setting is there to be the answer.
-            weight = _LAST_RUN_WEIGHT if levels == [self.fidelities.answer_level] else 1.0
-            return self._best(self._all_levels.predictor(runs), optimizer, weight)[0]
+            return self._below_target(runs, levels, budget)
         own = runs.at(target)
         predictor = (
             self._all_levels.predictor(runs) if self._cheap_levels_help(runs) else self._target_only.predictor(own)
@@ -120,6 +118,14 @@ class OptimumSampler(Sampler):
                 return elsewhere
         if gain < _NEGLIGIBLE_GAIN and not is_greedy:
             return self._best(self._target_only.predictor(own), cautious)[0] or choice
+        return choice
+
+    def _below_target(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
+        """Where a dial's target cannot be run, a forced or last run at its finest setting is there to be the answer."""
+        predictor, finest = self._all_levels.predictor(runs), self.fidelities.answer_level
+        choice = self._best(predictor, self._optimizer(runs, levels, budget))[0]
+        if choice and choice[1] == finest and (len(levels) == 1 or not budget.can_pay(finest, finest)):
+            return self._best(predictor.up_to(finest), self._optimizer(runs, [finest], budget), _LAST_RUN_WEIGHT)[0]
         return choice
 
     def _optimizer(self, runs: Runs, levels: list[int], budget: Budget) -> AcquisitionOptimizer:

@@ -53,8 +53,10 @@ class Predictor:
         self.least_variance = (_LEAST_RELATIVE_STDDEV * self.spreads).square().clamp_min(1e-100)
 
     @classmethod
-    def of(cls, model: Model) -> Self:
-        models: list[Any] = list(model.models) if isinstance(model, ModelList) else [model]
+    def of(cls, model: Model | list[DialLevels]) -> Self:
+        models: list[Any] = (
+            list(model.models) if isinstance(model, ModelList) else model if isinstance(model, list) else [model]
+        )
         if not all(isinstance(member, AR1MultiFidelityGP | DialLevels) and not member.batch_shape for member in models):
             raise ValueError("Pass an AR1MultiFidelityGP, or a model list of them. A fantasy model will not do.")
         if len({(member.fidelity_feature, *member.fidelities) for member in models}) > 1:
@@ -65,6 +67,11 @@ class Predictor:
     def levels(self) -> list[int]:
         """The `fidelities` of a study's model, which are indices."""
         return self.fidelities.long().tolist()
+
+    def up_to(self, level: int) -> Self:
+        """For models of `DialLevels`, the predictor whose target is this level."""
+        models: list[Any] = self.models
+        return type(self)([model.up_to(level) for model in models])
 
     def with_pending(self, X: Tensor | None) -> Self:
         """Conditioned on runs at ``X`` that return their predictions, which is known as the kriging believer."""
