@@ -1,6 +1,6 @@
 """Where an acquisition loop spends its time, beside BoTorch's multi-fidelity model; and many outputs at once.
 
-python -m benchmarks.loops [posterior] [step] [outputs --tables FOLDER]
+python -m benchmarks.loops [acquisition] [bulk] [step] [outputs --tables FOLDER]
 """
 
 import argparse
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from botorch import fit_gpytorch_mll
-from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
 from botorch.models import SingleTaskMultiFidelityGP
 from botorch.models.model import Model
 from botorch.optim import optimize_acqf
@@ -18,6 +18,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import gmean
 from torch import Tensor
 
+from benchmarks.peers import PEERS
 from benchmarks.regression import formulas
 from benchmarks.timing import fastest, use_one_thread
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, fit_ar1
@@ -53,20 +54,28 @@ def report(what: str, times: list[list[float]]) -> None:
     )
 
 
-def posterior() -> None:
+def acquisition() -> None:
     X = torch.rand(8, 1, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     X[..., -1] = 1.0
 
-    def query(model: Model, X: Tensor = X.requires_grad_()) -> None:  # noqa: B008
-        law = model.posterior(X)
-        torch.autograd.grad((law.mean + law.variance).sum(), X)
+    def query(function: LogExpectedImprovement, X: Tensor = X.requires_grad_()) -> None:  # noqa: B008
+        torch.autograd.grad(function(X).sum(), X)
 
     times = []
     for table in map(park_table, _SEEDS):
         models = botorch(*table), ours(*table), ours(*table, LevelSpec(link="linear"))
-        times.append(fastest(*(partial(query, model) for model in models), repeats=100))
-    report("mean, variance and gradient at 8 points", [[rival, own] for rival, own, _ in times])
+        functions = [LogExpectedImprovement(model, table[1].max()) for model in models]
+        times.append(fastest(*(partial(query, function) for function in functions), repeats=100))
+    report("LogExpectedImprovement and its gradient at 8 points", [[rival, own] for rival, own, _ in times])
     report('the same with link="linear"', [[rival, own] for rival, _, own in times])
+
+
+def bulk() -> None:
+    x, times = np.random.default_rng(0).uniform(0.001, 1, (100_000, 4)), []
+    for X, Y in map(park_table, _SEEDS):
+        rival, own = PEERS["emukit"](X.numpy(), Y.numpy(), False), ours(X, Y).predict
+        times.append(fastest(partial(rival, x), partial(own, x), repeats=2))
+    report("means and deviations at 100,000 points, against Emukit", times)
 
 
 def step() -> None:
@@ -102,15 +111,16 @@ def outputs(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="+", choices=["posterior", "step", "outputs"])
+    parser.add_argument("parts", nargs="+", choices=["acquisition", "bulk", "step", "outputs"])
     parser.add_argument("--tables", type=Path, help="the folder of public tables")
     arguments = parser.parse_args()
     if "outputs" in arguments.parts and not arguments.tables:
         parser.error("outputs needs --tables")
     use_one_thread()
     ours(*park_table(0))
+    works = {"acquisition": acquisition, "bulk": bulk, "step": step, "outputs": partial(outputs, arguments.tables)}
     for part in arguments.parts:
-        {"posterior": posterior, "step": step, "outputs": partial(outputs, arguments.tables)}[part]()
+        works[part]()
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ class _Cache:
         integrated: The same, with every level's coefficients integrated out.
     """
 
-    values: Tensor
+    values: tuple[Tensor, ...]
     grouped_by: Tensor
     rows: tuple[Rows, ...] | None = None
     plain: tuple[LevelPosterior, ...] | None = None
@@ -67,7 +67,7 @@ class Hierarchy(gpytorch.Module):
         super().__init__()
         self.data, self.spaces, self.named_exponent = data, tuple(spaces), exponent
         self._cache: _Cache | None = None
-        self._views: tuple[list[int], list[Tensor]] | None = None
+        self._views: tuple[list[int], list[list[Tensor]]] | None = None
         box, power = self.default_scaling()
         rows = self.group(data, box, power)
         self.bounding_box = Buffers(box)
@@ -200,15 +200,16 @@ class Hierarchy(gpytorch.Module):
         index = index[~is_base[index]]
         return index if len(index) <= _MOST_UPDATE_ROWS else None
 
-    def _values(self) -> Tensor:
-        """All values in one vector. The flat views that it joins hold for as long as no tensor moves in memory."""
-        tensors = [t for m in self.modules() for t in (*m._parameters.values(), *m._buffers.values()) if t is not None]
-        addresses = [t.data_ptr() for t in tensors]
+    def _values(self) -> tuple[Tensor, ...]:
+        """All values, in one vector per dtype. The flat views that those join hold until a tensor moves in memory."""
+        tensors = _tensors_of(self)
+        addresses = list(map(Tensor.data_ptr, tensors))
         if self._views is None or self._views[0] != addresses:
             views = [t.detach().reshape(-1) for t in tensors]
+            dtypes = dict.fromkeys(view.dtype for view in views)
             # A tensor that is not contiguous has been copied instead.
-            self._views = [view.data_ptr() for view in views], views
-        return torch.cat(self._views[1])
+            self._views = [v.data_ptr() for v in views], [[v for v in views if v.dtype == own] for own in dtypes]
+        return tuple(map(torch.cat, self._views[1]))
 
     def _scaling_values(self) -> Tensor:
         return torch.cat([*self.bounding_box.buffers(), self.power_state])
@@ -216,7 +217,7 @@ class Hierarchy(gpytorch.Module):
     def _valid_cache(self) -> _Cache:
         # Values are compared because optimisers and GPyTorch's setters change parameters without a trace.
         values, cache = self._values(), self._cache
-        if cache is None or not (values.is_meta or torch.equal(values, cache.values)):
+        if cache is None or not (values[0].is_meta or all(map(torch.equal, values, cache.values))):
             scaling = self._scaling_values()
             rows = cache.rows if cache is not None and torch.equal(scaling, cache.grouped_by) else None
             cache = self._cache = _Cache(values, scaling, rows)
@@ -246,6 +247,14 @@ def condition(
         else:
             posteriors.append(condition_sparsely(prior, rows[index], posteriors))
     return tuple(posteriors)
+
+
+def _tensors_of(module: torch.nn.Module) -> list[Tensor]:
+    """All parameters and buffers. Torch's own iterators take several times as long, as they build every name."""
+    tensors = [t for t in (*module._parameters.values(), *module._buffers.values()) if t is not None]
+    for child in module._modules.values():
+        tensors += [] if child is None else _tensors_of(child)
+    return tensors
 
 
 def _updated(posterior: OutputPosterior, added: Observations) -> OutputPosterior:

@@ -134,7 +134,8 @@ def _in_chunks(posterior: Any, queries: Queries) -> tuple[Tensor, ...]:
     for start in range(0, shape[-1], size):
         chunk = slice(start, start + size)
         at = None if position is None else position[..., chunk]
-        predictive = posterior.at(x[..., chunk, :], at)
+        # With the points next to each other in memory, the steps over a few inputs are vectorised.
+        predictive = posterior.at(x[..., chunk, :].mT.contiguous().mT, at)
         for place, values in enumerate([predictive.mean, predictive.variance(), posterior.noise(predictive, at)]):
             results[place, ..., chunk] = values
     return results.view(3, *queries.shape).unbind()

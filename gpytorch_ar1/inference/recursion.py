@@ -231,4 +231,4 @@ def level_weight(position: Tensor, level: int) -> Tensor:
 def points_per_chunk(posteriors: Sequence[LevelPosterior]) -> int:
     """How many points to take at once: few enough to stay in the cache, enough to outweigh the calls."""
     entries = sum(len(level.factor) * len(level.prior.kernel.others[0].variances) for level in posteriors)
-    return max(512, 2**19 // max(entries, 1))
+    return max(512, 2**20 // max(entries, 1))

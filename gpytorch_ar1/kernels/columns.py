@@ -81,9 +81,9 @@ class KernelColumns:
         correlation, gradient = self._correlation(left)
         total, slope, grams = _mixed(kernel.others[0].variances, correlation), None, []
         if left.merged is not None and self.linear is not None:
-            total, grams = _plus_product(total, left.merged, self.linear), [left.merged @ own for own in self.pairs]
+            total, grams = (left.merged @ self.linear).add_(total), [left.merged @ own for own in self.pairs]
             for gram in grams:
-                total = total.addcmul(gram, gram)
+                total.addcmul_(gram, gram)
         if kernel.link is not None:
             linked, slope = self._link(left, correlation, lower, wants_slope)
             total = total + linked
@@ -145,7 +145,8 @@ def _mixed(variances: Tensor, correlation: Tensor) -> Tensor:
     """The weighted sum over the candidates."""
     if len(variances) == 1:
         return correlation.squeeze(-3) * variances
-    return (variances @ correlation.flatten(-2)).unflatten(-1, correlation.shape[-2:])
+    shape = correlation.shape
+    return (variances.unsqueeze(0) @ correlation.flatten(-2)).view(*shape[:-3], *shape[-2:])
 
 
 def _plus_product(total: Tensor | None, left: Tensor, right: Tensor) -> Tensor:

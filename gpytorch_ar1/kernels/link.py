@@ -23,7 +23,7 @@ def link_correlation(gap: Tensor, variance: Tensor, squared_lengthscale: Tensor)
     """
     total = squared_lengthscale + variance
     pull = gap / total
-    return (-0.5 * gap * pull).clamp_min(-70.0).exp_() * (squared_lengthscale / total).sqrt_(), pull
+    return (-0.5 * gap * pull).clamp_min(-70.0).exp_() * (total / squared_lengthscale).rsqrt_(), pull
 
 
 class LinkBatch:

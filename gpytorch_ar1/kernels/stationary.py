@@ -131,11 +131,11 @@ class Stationary:
     def gradient_columns(self, right: Scaled, weights: Tensor) -> Tensor:
         """What `gradient` needs of ``m`` points and their ``K x m`` weights ``w``."""
         factor = weights[..., None] * self.inverse_lengthscale[:, None]
-        return torch.cat([factor * right.points, factor], -1)
+        return torch.cat([factor * right.points, factor], -1).mT
 
     def gradient(self, left: Scaled, slopes: Tensor, columns: Tensor) -> Tensor:
         """``n x d``: the gradient of ``Σ_k Σ_j w_kj r_k(x, x_j)``, from the ``K x n x m`` slopes."""
-        centre, total = torch.bmm(slopes, columns).chunk(2, -1)
+        centre, total = torch.bmm(columns, slopes.mT).mT.chunk(2, -1)
         return (centre.addcmul(total, left.points, value=-1) * left.stretch).sum(0)
 
 
@@ -235,12 +235,13 @@ def _product_correlation(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _radial(name: str, squared: Tensor, wants_slope: bool) -> tuple[Tensor, Tensor]:
-    """One kernel's correlations and slopes, from the squared distances times its factor."""
+    """One kernel's correlations and slopes, from the squared distances times its factor, which may be overwritten."""
+    is_spare = not squared.requires_grad
     if name == "rbf":
-        matrix = bounded(squared, -_LARGEST_EXPONENT, 0.0).exp_()
+        matrix = bounded(squared, -_LARGEST_EXPONENT, 0.0, is_spare).exp_()
         return matrix, matrix
     # The lower bound keeps the square root's gradient finite where points coincide.
-    distance = bounded(squared, 1e-30, _LARGEST_EXPONENT**2).sqrt_()
+    distance = bounded(squared, 1e-30, _LARGEST_EXPONENT**2, is_spare).sqrt_()
     if name == "matern32":
         decay = distance.neg().exp_()
         matrix = decay.addcmul(decay, distance)
