@@ -39,16 +39,19 @@ from gpytorch_ar1.inference.moments import Queries
 from gpytorch_ar1.interface import saving, storage
 from gpytorch_ar1.interface.fit import fit_as_asked
 from gpytorch_ar1.interface.new_rows import checked_rows, read_added_rows, read_replacement
+from gpytorch_ar1.interface.onnx import write_onnx
 from gpytorch_ar1.interface.options import ModelOptions, fidelity_columns, named_fidelities
 from gpytorch_ar1.interface.paths import SamplePaths, draw_matheron_paths
+from gpytorch_ar1.interface.predictor import Predictor
 from gpytorch_ar1.interface.preprocessing import TRANSFORM_NAMES, Preprocessor, stand_in
 from gpytorch_ar1.interface.priors import prior_distribution, prior_moments
 from gpytorch_ar1.interface.summary import summarize
 from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.linalg.distributions import AR1Normal, Moments
-from gpytorch_ar1.linalg.likelihood import AR1Likelihood
+from gpytorch_ar1.linalg.likelihood import IN_PLACE_OF_ELBO, AR1Likelihood
 from gpytorch_ar1.prediction import Prediction, predict_pointwise, predict_scale
 from gpytorch_ar1.sampling.outputs import ModelPaths
+from gpytorch_ar1.sampling.prior import NUM_FEATURES
 from gpytorch_ar1.sensitivity import SobolIndices, sobol_indices
 from gpytorch_ar1.uncertainty.calibration import Calibration
 from gpytorch_ar1.uncertainty.emulator import Emulator, check_count
@@ -361,6 +364,17 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
             posterior = (transform.subset_output(chosen) if chosen else transform).untransform_posterior(posterior, X=X)
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
+    def predictor(self, level: int | str = -1) -> Predictor:
+        """A plain torch module from ``n x d`` raw inputs to this level's ``(mean, stddev)``, for ``torch.export``."""
+        self._refuse_batch("predictor")
+        index = self.dataset.schema.level_index(level, self.advisor.note)
+        return Predictor.of(self._posteriors(), self.outputs, self.preprocessor, index).eval()
+
+    def export(self, path: str | os.PathLike[str], level: int | str = -1) -> None:
+        """Write the `predictor` as an ONNX file, which runs without Python. That needs the ``onnx`` extra."""
+        self._refuse_batch("export")
+        write_onnx(path, self.predictor(level), self.dataset.schema)
+
     def predict_scale(self, x: Any, level: int | str = -1) -> Prediction:
         """The slope of this level in the one below, with its uncertainty: ρ(x) under a linear link.
 
@@ -445,6 +459,9 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         Example:
             >>> values = model.sample_paths(64)(X)  # 64 x q x m
         """
+        return self._sample_paths(count, seed, NUM_FEATURES)
+
+    def _sample_paths(self, count: int, seed: int, num_features: int) -> SamplePaths:
         check_count("count", count, 1)
         check_count("seed", seed, 0)
         if self.batch_shape:
@@ -452,7 +469,7 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
                 f"The model is a batch of shape {tuple(self.batch_shape)}, and paths are drawn from a single model. "
                 "Condition on one set of observations, or use posterior(X).rsample()."
             )
-        paths = ModelPaths(self._posteriors(), getattr(self.outputs, "field", None), int(count), seed)
+        paths = ModelPaths(self._posteriors(), getattr(self.outputs, "field", None), int(count), seed, num_features)
         return SamplePaths(paths, self.dataset, self.preprocessor, self.advisor)
 
     def sobol(self, bounds: Any = None, *, num_paths: int = 200, num_points: int = 2048, seed: int = 0) -> SobolIndices:
@@ -710,6 +727,11 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
             self.likelihood.follow(self._training_noise)
         self._use_preprocessor(self.preprocessor)
         return super()._apply(move, recurse)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "variational_strategy":
+            raise AttributeError(f"The model has no variational_strategy. {IN_PLACE_OF_ELBO}")
+        return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in TRANSFORM_NAMES and value is not getattr(self, name, None):

@@ -18,6 +18,8 @@ from gpytorch_ar1.uncertainty.estimate import central_interval
 # The points form this many independent designs, whose scatter measures the error of integration.
 _NUM_DESIGNS = 8
 _MORE_POINTS_FOR_MEAN = 8
+# An index averages over the whole box, so its paths need fewer Fourier features than those that are read at one point.
+_NUM_FEATURES = 512
 # The paths take the kernel's parameters as known. Without this, 95 % intervals held 92 % of known indices.
 _WIDENING = 1.25
 
@@ -84,7 +86,8 @@ def sobol_indices(emulator: Emulator, bounds: Any, num_paths: int, num_points: i
     check_count("num_paths", num_paths, _NUM_DESIGNS)
     check_count("num_points", num_points, 8 * _NUM_DESIGNS)
     inputs, Y = emulator.inputs, emulator.train_outputs
-    distribution, paths = inputs.distribution(inputs.read_entries(bounds, "bounds")), emulator.paths(num_paths, seed)
+    distribution = inputs.distribution(inputs.read_entries(bounds, "bounds"))
+    paths = emulator.paths(num_paths, seed, _NUM_FEATURES)
     probes = np.random.default_rng(seed).random((1024, len(distribution)))
     inputs.review_reach(distribution.from_unit(probes), "the inputs' distribution")
     indices, draws = estimate_indices(paths, emulator.mean, distribution, int(num_points), seed)

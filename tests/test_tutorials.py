@@ -173,6 +173,7 @@ def test_the_manuals_uncertainty(run):
 def test_the_manuals_adapters(run):
     names = code_of("docs/handover.md")
     assert names["mean"] == pytest.approx([names["simulate"](0.3, level) for level in (0, 1)], abs=0.02)
+    assert names["model"].predictor()(names["x"])[0][0].item() == pytest.approx(names["simulate"](0.3, 1), abs=0.02)
     # Where the target's slope, 16 cos(8x) + 1, is zero.
     assert names["problem"]["x"].item() == pytest.approx(0.581, abs=0.005)
 

@@ -82,6 +82,11 @@ class Preprocessor:
 
     def read_query(self, X: Any, dataset: Dataset, advise: Advise) -> Tensor:
         """Checked points with their level column, but without the columns that the input transform appends."""
+        if torch.jit.is_tracing() or torch.compiler.is_exporting():
+            raise ValueError(
+                "The model's queries cannot be traced, as the trace would keep the levels of its example for all "
+                "points. Trace or export model.predictor(level) instead."
+            )
         schema, width = dataset.schema, self.input_map.query_width
         if width < dataset.X.shape[-1] and (
             fantasize_flag.off() or getattr(self.input_transform, "transform_on_fantasize", True)

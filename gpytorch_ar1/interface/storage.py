@@ -3,12 +3,13 @@
 import os
 import uuid
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, fields
 from enum import Enum
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -24,6 +25,12 @@ _SCALARS: dict[type, type] = {bool: bool, str: str, Integral: int, Real: float}
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+    with replacing(path) as file:
+        torch.save({"format": _FORMAT, "version": _VERSION, **_plain(content)}, file)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Write beside the destination and then rename, so that a crash leaves the old file or the new one."""
     destination = Path(path).expanduser().resolve()
     if not destination.parent.is_dir():
@@ -31,7 +38,7 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     temporary = destination.with_name(f".{destination.name}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
-            torch.save({"format": _FORMAT, "version": _VERSION, **_plain(content)}, file)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(destination)

@@ -14,6 +14,11 @@ from torch import Tensor
 
 from gpytorch_ar1.linalg.distributions import AR1Normal
 
+IN_PLACE_OF_ELBO = (
+    "In place of VariationalELBO, train on minibatches with ExactMarginalLogLikelihood, as the deep-kernel tutorial "
+    "does; or pass LevelSpec(inducing_points=) and call fit_ar1."
+)
+
 
 class AR1Likelihood(_GaussianLikelihoodBase):
     """Adds each row's noise to a distribution made by the model. The noise parameters belong to the levels."""
@@ -59,7 +64,7 @@ class AR1Likelihood(_GaussianLikelihoodBase):
         if noise is None and (noise := self.noise).shape[-1:] != base_shape[-1:]:
             raise ValueError(
                 "Samples that are not of the training rows do not say which level they are of. "
-                "Pass their variances as noise=."
+                f"Pass their variances as noise=. {IN_PLACE_OF_ELBO}"
             )
         return DiagLinearOperator(noise.expand(base_shape))
 

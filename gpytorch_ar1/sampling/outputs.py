@@ -19,10 +19,12 @@ class ModelPaths:
         shortfall: The largest share of a level's variance that the paths of a user's kernel leave out.
     """
 
-    def __init__(self, posteriors: Sequence[OutputPosterior], field: Field | None, count: int, seed: int) -> None:
+    def __init__(
+        self, posteriors: Sequence[OutputPosterior], field: Field | None, count: int, seed: int, num_features: int
+    ) -> None:
         rng = np.random.default_rng(seed)
         self.count, self._field = count, field
-        self._outputs = [OutputPaths(posterior, count, rng) for posterior in posteriors]
+        self._outputs = [OutputPaths(posterior, count, rng, num_features) for posterior in posteriors]
         if field is not None:
             # A path is smooth, so what the basis leaves out is drawn once, for all points.
             size = (count, field.num_shapes + field.centre.shape[-1])

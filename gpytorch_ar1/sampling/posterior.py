@@ -35,14 +35,14 @@ class OutputPaths:
     """
 
     @torch.no_grad()
-    def __init__(self, output: OutputPosterior, count: int, rng: np.random.Generator) -> None:
+    def __init__(self, output: OutputPosterior, count: int, rng: np.random.Generator, num_features: int) -> None:
         self.output, self.count = output, count
         self.levels: list[_LevelErrors] = []
         self.updates: list[Tensor] = []
         for index, posterior in enumerate(output.levels):
             is_below_link = any(Needs.VARIANCE in above.prior.kernel.needs for above in output.levels[index + 1 :])
             size = max(count, _LEAST_DRAWS_BELOW_LINK * is_below_link)
-            self.levels.append(_LevelErrors(posterior, self.levels, size, rng))
+            self.levels.append(_LevelErrors(posterior, self.levels, size, rng, num_features))
         for update in output.updates:
             variance = update.points.covariance().diagonal()
             self.updates.append(_whitened(update.whitening.upper.mT, self._errors(update.points), variance, rng))
@@ -84,7 +84,12 @@ class _LevelErrors:
     prior: PriorDraws
 
     def __init__(
-        self, posterior: LevelPosterior, lower: Sequence["_LevelErrors"], count: int, rng: np.random.Generator
+        self,
+        posterior: LevelPosterior,
+        lower: Sequence["_LevelErrors"],
+        count: int,
+        rng: np.random.Generator,
+        num_features: int,
     ) -> None:
         conditional, support, kernel = posterior.conditional, posterior.conditional.support, posterior.prior.kernel
         below = support.x.new_zeros(len(support.x), lower[-1].count if lower else 1)
@@ -94,7 +99,8 @@ class _LevelErrors:
             below_variance = support.lower.pointwise_covariance(support.lower)
             variance = variance.index_add(0, support.uncertain, scale[support.uncertain].square() * below_variance)
         contrasts = _leave_one_out_contrasts(posterior.factor, rng)
-        self.count, self.prior = count, PriorDraws(kernel, conditional.embedding, below, contrasts, count, rng)
+        self.count = count
+        self.prior = PriorDraws(kernel, conditional.embedding, below, contrasts, count, rng, num_features)
         at_support = scale[:, None] * below[:, :count] + self.prior(conditional.embedding, below)
         self.whitened = _whitened(posterior.factor, at_support, variance, rng)
         self.coefficients = normals(rng, below, posterior.restoring.shape[-1], count)

@@ -12,10 +12,10 @@ from gpytorch_ar1.kernels.terms import MainEffects
 from gpytorch_ar1.sampling.discretization import ErrorDraws
 from gpytorch_ar1.sampling.features import ByCategory, FourierFeatures, NystromFeatures, normals
 
-# A level's paths have this many Fourier features. They come from a pool per correlation, of a size that falls with
-# their number.
-_NUM_FEATURES = 2048
-_POOLS = (16384, 16384, 8192, 8192, 4096)
+# A level's paths have this many Fourier features, unless fewer are asked for.
+NUM_FEATURES = 2048
+# They come from a pool per correlation, which is larger by a factor that falls with the number of correlations.
+_POOL_FACTORS = (8, 8, 4, 4, 2)
 _FEATURES_PER_CHUNK = 2048
 
 
@@ -40,6 +40,7 @@ class PriorDraws:
         contrasts: Tensor,
         count: int,
         rng: np.random.Generator,
+        num_features: int = NUM_FEATURES,
     ) -> None:
         self.kernel, stationary = kernel, kernel.stationary
         self.nystrom = None if isinstance(stationary, Stationary) else NystromFeatures(stationary, kernel, support, rng)
@@ -58,11 +59,11 @@ class PriorDraws:
             else:
                 size = term.kind.feature_map(features[:0]).shape[1]
                 self.products[place] = term.total.sqrt() * normals(rng, lower, size, count)
-        size = _POOLS[-1] if self.nystrom else _POOLS[: len(correlations)][-1]
+        size = num_features * (_POOL_FACTORS[-1] if self.nystrom else _POOL_FACTORS[: len(correlations)][-1])
         pools = [FourierFeatures.pool(kernel, *correlation, size, self.nystrom, rng) for correlation in correlations]
         self.fourier = [
             (fourier, fourier.variances.sqrt()[:, None] * normals(rng, lower, 2, len(fourier.variances), count))
-            for fourier in _thinned(pools, support, lower / kernel.lower.spread, contrasts, rng)
+            for fourier in _thinned(pools, support, lower / kernel.lower.spread, contrasts, num_features, rng)
         ]
         errors = kernel.discretization
         self.errors = None if errors is None else ErrorDraws(errors, support.points, count, rng)
@@ -90,7 +91,12 @@ class PriorDraws:
 
 
 def _thinned(
-    pools: Sequence[FourierFeatures], support: Embedding, lower: Tensor, contrasts: Tensor, rng: np.random.Generator
+    pools: Sequence[FourierFeatures],
+    support: Embedding,
+    lower: Tensor,
+    contrasts: Tensor,
+    size: int,
+    rng: np.random.Generator,
 ) -> list[FourierFeatures]:
     """A sample of the pools' features, each with a chance that follows its share in the contrasts' variances."""
     chunks = (pool.select(numbers) for pool in pools for numbers in pool.numbers.split(_FEATURES_PER_CHUNK))
@@ -100,9 +106,9 @@ def _thinned(
     shares, variances = _shares(torch.cat(energies, -1)), torch.cat([pool.variances for pool in pools])
     # Far from the rows the prior variance counts, and very near them any frequency may.
     scores = 7 * _shares(shares.square().sum(0).sqrt()) + _shares(variances) + 2 / len(variances)
-    chances = _NUM_FEATURES * _shares(scores)
+    chances = size * _shares(scores)
     for _ in range(5):
-        chances = (_NUM_FEATURES * _shares(chances)).clamp_max(1)
+        chances = (size * _shares(chances)).clamp_max(1)
     is_kept = torch.nn.functional.pad(chances, (1, 0), value=rng.random()).cumsum(0).floor().diff() > 0
     sizes = [len(pool.variances) for pool in pools]
     parts = zip(pools, is_kept.split(sizes), chances.split(sizes), strict=True)

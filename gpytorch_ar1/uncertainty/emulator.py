@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpytorch_ar1.sampling.prior import NUM_FEATURES
 from gpytorch_ar1.uncertainty.inputs import Inputs
 
 # The most numbers that an analysis holds at once in one of its working arrays.
@@ -54,8 +55,8 @@ class Emulator:
         """The posterior mean, in the shape of one sample path."""
         return self._model.predict(self.tensor(x)).mean[None]
 
-    def paths(self, count: int, seed: int) -> Functions:
-        return partial(_without_gradients, self._model.sample_paths(count, seed).at_target)
+    def paths(self, count: int, seed: int, num_features: int = NUM_FEATURES) -> Functions:
+        return partial(_without_gradients, self._model._sample_paths(count, seed, num_features).at_target)
 
     @torch.no_grad()
     def joint(self, x: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
