@@ -7,7 +7,15 @@ from gpytorch_ar1.levels.normal_inverse_gamma import NormalInverseGamma
 from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.linalg.operator import AR1LinearOperator
 from gpytorch_ar1.model import AR1MultiFidelityGP
-from gpytorch_ar1.optimization import Categorical, Float, Integer, LogGainPerCost, LogVarianceReductionPerCost, Study
+from gpytorch_ar1.optimization import (
+    Categorical,
+    Float,
+    Integer,
+    LogFailureUncertaintyReductionPerCost,
+    LogGainPerCost,
+    LogVarianceReductionPerCost,
+    Study,
+)
 
 __all__ = [
     "AR1LinearOperator",
@@ -17,6 +25,7 @@ __all__ = [
     "Float",
     "Integer",
     "LevelSpec",
+    "LogFailureUncertaintyReductionPerCost",
     "LogGainPerCost",
     "LogVarianceReductionPerCost",
     "NormalInverseGamma",

@@ -167,6 +167,7 @@ def test_the_manuals_uncertainty(run):
     names = code_of("docs/uncertainty.md")
     # The beam's own formula gives this probability.
     assert float(names["failure"]) == pytest.approx(1.643e-4, rel=0.1)
+    assert float(names["chance"]) == pytest.approx(1.643e-4, rel=0.05)
     assert names["fit"].mean.item() == pytest.approx(70, abs=0.5)
 
 

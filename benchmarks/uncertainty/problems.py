@@ -97,6 +97,24 @@ TUNING = [
 HELD_OUT = [Problem(cantilever, _BEAM, (50, 10), 1.3), Problem(dike, _RIVER, (40, 8), 7.0)]
 
 
+def vessel(pressure: Array, radius: Array, wall: Array, strength: Array) -> list[Array]:
+    """Lamé's stress in a closed tube, over the yield strength. The cheap level takes the wall to be thin."""
+    thick = sqrt(3) * pressure / (1 - (radius / (radius + wall)) ** 2)
+    return [sqrt(3) * pressure * radius / (2 * wall) / strength, thick / strength]
+
+
+def braking(speed: Array, friction: Array, delay: Array) -> list[Array]:
+    """A car's stopping distance. The cheap level lacks drag, and the fading of the brakes at speed."""
+    grip = 9.81 * friction * (1 - 0.1 * np.tanh((speed - 28) / 6))
+    return [speed * delay + speed**2 / (2 * 9.81 * friction), speed * delay + np.log1p(8e-4 * speed**2 / grip) / 1.6e-3]
+
+
+_TUBE = [stats.gumbel_r(20, 2), _NORMAL(100, 3), stats.lognorm(0.07, scale=12), stats.weibull_min(18, scale=360)]
+_CAR = [_NORMAL(27, 3), stats.beta(14, 6), stats.lognorm(0.3, scale=1.1)]
+# A study chooses its own rows.
+RELIABILITY_HELD_OUT = [Problem(vessel, _TUBE, (), 1.1), Problem(braking, _CAR, (), 170.0)]
+
+
 def damped(time: Array, frequency: Array, damping: Array) -> list[Array]:
     """A free vibration. The cheap level lacks the sine term."""
     decay = exp(-damping * time)

@@ -4,7 +4,11 @@
 chooses them, `storage` keeps them, and `problems` defines the task. `acquisition` offers the criteria to BoTorch.
 """
 
-from gpytorch_ar1.optimization.acquisition import LogGainPerCost, LogVarianceReductionPerCost
+from gpytorch_ar1.optimization.acquisition import (
+    LogFailureUncertaintyReductionPerCost,
+    LogGainPerCost,
+    LogVarianceReductionPerCost,
+)
 from gpytorch_ar1.optimization.problems.parameters import Categorical, Float, Integer
 from gpytorch_ar1.optimization.recommendation import Recommendation
 from gpytorch_ar1.optimization.study import Study
@@ -14,6 +18,7 @@ __all__ = [
     "Categorical",
     "Float",
     "Integer",
+    "LogFailureUncertaintyReductionPerCost",
     "LogGainPerCost",
     "LogVarianceReductionPerCost",
     "Recommendation",

@@ -1,4 +1,4 @@
-"""A study's two criteria as BoTorch acquisition functions, for loops of your own."""
+"""A study's criteria as BoTorch acquisition functions, for loops of your own."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -19,6 +19,7 @@ from gpytorch_ar1.optimization.problems.goals import SIGNS
 from gpytorch_ar1.optimization.samplers.acquisition_optimizer import log_pending_penalty
 from gpytorch_ar1.optimization.samplers.exploration import log_variance_reduction
 from gpytorch_ar1.optimization.samplers.gain import Gain, LinearObjectives
+from gpytorch_ar1.optimization.samplers.reliability import FailureUncertainty, limits_of
 from gpytorch_ar1.optimization.samplers.surrogate import Predictor
 from gpytorch_ar1.optimization.values import finite_tensor
 
@@ -67,6 +68,17 @@ class LogValuePerCost(AcquisitionFunction):
     @abstractmethod
     def _criterion_of(self, predictor: Predictor) -> Score:
         """Maps ``n x d`` points to ``n x s`` log values, a column per level."""
+
+    def _read_points(self, points: Any) -> Tensor:
+        first = self._predictor.models[0]
+        if as_frame(points, first.names.inputs) is not None:
+            points = first.dataset.schema.read_inputs(points, self._costs.device, first.advisor.note)
+        points = finite_tensor(points, "points").to(self._costs.device)
+        if points.shape[1:] != self._widths.shape or len(points) == 0:
+            raise ValueError(
+                f"points has shape {tuple(points.shape)}. Pass r x {len(self._widths)}, without the level column."
+            )
+        return points
 
     def _log_novelty(self, X: Tensor) -> Tensor:
         covariance = torch.stack(
@@ -158,15 +170,41 @@ class LogVarianceReductionPerCost(LogValuePerCost):
 
     def __init__(self, model: Model, costs: Sequence[float], points: Any, X_pending: Tensor | None = None) -> None:
         super().__init__(model, costs)
-        first = self._predictor.models[0]
-        if as_frame(points, first.names.inputs) is not None:
-            points = first.dataset.schema.read_inputs(points, self._costs.device, first.advisor.note)
-        self._points = finite_tensor(points, "points").to(self._costs.device)
-        if self._points.shape[1:] != self._widths.shape or len(self._points) == 0:
-            raise ValueError(
-                f"points has shape {tuple(self._points.shape)}. Pass r x {len(self._widths)}, without the level column."
-            )
+        self._points = self._read_points(points)
         self.set_X_pending(X_pending)
 
     def _criterion_of(self, predictor: Predictor) -> Score:
         return partial(log_variance_reduction, predictor, self._points)
+
+
+class LogFailureUncertaintyReductionPerCost(LogValuePerCost):
+    """The log of the expected fall in ``mean_z p(z) (1 − p(z))`` that a run brings, over its cost.
+
+    Here ``p(z)`` is the model's chance that the target breaks a limit at ``z``, so this is the criterion for a failure
+    probability. Optimise it with the level column fixed.
+
+    Args:
+        model: A fitted `AR1MultiFidelityGP`, or a model list of them.
+        costs: The cost of one run of each level, cheapest first.
+        points: Samples of the inputs, enough to hold some failures: ``r x d`` without the level column, or a frame
+            with the inputs' names. About a hundred of them, where the model is unsure, stand in for all.
+        constraints: ``(lower, upper)`` by output index, with None for no limit.
+        X_pending: ``p x (d+1)``, the runs that are under way.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        costs: Sequence[float],
+        points: Any,
+        constraints: Mapping[int, tuple[float | None, float | None]],
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, costs)
+        self._points = self._read_points(points)
+        self._limits = limits_of(constraints, list(range(model.num_outputs))).to(self._costs.device)
+        self.set_X_pending(X_pending)
+
+    def _criterion_of(self, predictor: Predictor) -> Score:
+        weights = self._points.new_full(self._points.shape[:1], 1 / len(self._points))
+        return FailureUncertainty(predictor, self._limits, self._points, weights)

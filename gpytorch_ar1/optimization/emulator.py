@@ -15,6 +15,24 @@ from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 
 
+class StudyModel:
+    """Fits a model to a study's runs, and keeps it until their results change."""
+
+    def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
+        self._problem, self._seed, self._options = problem, seed, options
+        self._fitted: tuple[Runs, AR1MultiFidelityGP] | None = None
+
+    def __call__(self, runs: Runs) -> AR1MultiFidelityGP | None:
+        """None until each output has a result, and each continuous fidelity two values."""
+        if not (runs := runs[runs.has_results]).values.isfinite().any(dim=0).all():
+            return None
+        if self._problem.fidelities.dials and (runs.settings == runs.settings[0]).all(dim=0).any():
+            return None
+        if self._fitted is None or len(runs) != len(self._fitted[0]) or not runs.includes(self._fitted[0]):
+            self._fitted = runs, fit_emulator(runs, self._problem, self._seed, self._options)
+        return self._fitted[1]
+
+
 def fit_emulator(runs: Runs, problem: Problem, seed: int, options: ModelOptions) -> AR1MultiFidelityGP:
     """A model of runs that have results, with the study's levels or continuous fidelities."""
     kinds = list(problem.space.parameters.values())

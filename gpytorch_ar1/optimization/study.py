@@ -6,15 +6,16 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 
 from gpytorch_ar1.errors import warn
 from gpytorch_ar1.model import AR1MultiFidelityGP
-from gpytorch_ar1.optimization.emulator import fit_emulator
+from gpytorch_ar1.optimization.emulator import StudyModel
+from gpytorch_ar1.optimization.failure_probability import FailureProbability, checked_tolerance
 from gpytorch_ar1.optimization.problems.goals import Goals, Limits
-from gpytorch_ar1.optimization.problems.parameters import Float, Parameter
+from gpytorch_ar1.optimization.problems.parameters import Float
 from gpytorch_ar1.optimization.problems.problem import Problem, fidelities_of, space_of
 from gpytorch_ar1.optimization.problems.spaces import Allowed
 from gpytorch_ar1.optimization.recommendation import Recommendation, recommend
@@ -31,6 +32,7 @@ from gpytorch_ar1.optimization.storage.summaries import pareto_front
 from gpytorch_ar1.optimization.storage.trials import TrialStorage
 from gpytorch_ar1.optimization.trial import Trial
 from gpytorch_ar1.optimization.values import finite_tensor, on_cpu_with_gradients
+from gpytorch_ar1.uncertainty.estimate import Estimate
 
 Level = int | str | Mapping[str, float]
 """A level's index or name, or the value of each continuous fidelity."""
@@ -58,11 +60,13 @@ class Study:
             columns are categories and whose rows the simulator can read by name.
         costs: The cost of one run of each level, from the cheapest to the target, in any unit. A dict names the levels.
             With ``fidelities``, a function of a level, or ``"measured"`` to learn it from the results' ``"cost"``.
-        direction: ``"minimize"``, ``"maximize"``, or ``"explore"`` to make the target's prediction accurate everywhere.
+        direction: ``"minimize"``, ``"maximize"``, ``"explore"`` to make the target's prediction accurate everywhere,
+            or ``"reliability"`` to find the probability that the target breaks any of the ``constraints``.
         seed: The same seed and the same results give the same trials.
         storage: The path of a journal, which records each trial at once. An existing one is resumed, also with
             wider bounds or more categories.
         parameters: In place of ``bounds``, a `Float`, `Integer` or `Categorical` by name. The simulator gets a dict.
+            A study that seeks no optimum also takes SciPy distributions.
         objectives: The direction of each named result, or a list of names that all take ``direction``. By default
             there is one unnamed result.
         constraints: ``(lower, upper)`` limits on named results, with None for no limit, judged at the target level.
@@ -80,7 +84,6 @@ class Study:
     """
 
     _loop: OptimizationLoop | None
-    _fitted: tuple[Runs, AR1MultiFidelityGP] | None
 
     @on_cpu_with_gradients()
     def __init__(
@@ -89,10 +92,10 @@ class Study:
         *,
         candidates: Any = None,
         costs: Any,
-        direction: Literal["minimize", "maximize", "explore"] = "minimize",
+        direction: Literal["minimize", "maximize", "explore", "reliability"] = "minimize",
         seed: int = 0,
         storage: str | os.PathLike[str] | None = None,
-        parameters: Mapping[str, Parameter] | None = None,
+        parameters: Mapping[str, Any] | None = None,
         objectives: Mapping[str, str] | Sequence[str] | None = None,
         constraints: Mapping[str, Limits] | None = None,
         allowed: Allowed | None = None,
@@ -138,7 +141,7 @@ class Study:
 
     @property
     def direction(self) -> str:
-        """``"minimize"``, ``"maximize"`` or ``"explore"``; ``"mixed"`` if the objectives differ."""
+        """``"minimize"``, ``"maximize"``, ``"explore"`` or ``"reliability"``; ``"mixed"`` if the objectives differ."""
         return self._problem.goals.direction
 
     @property
@@ -184,14 +187,7 @@ class Study:
         It takes trials' ``x``, or their ``params`` by name, and knows the levels' names. Its outputs are the
         objectives, then the other results that have constraints. Each continuous fidelity needs two values first.
         """
-        runs = self._runs()
-        if not (runs := runs[runs.has_results]).values.isfinite().any(dim=0).all():
-            return None
-        if self._problem.fidelities.dials and (runs.settings == runs.settings[0]).all(dim=0).any():
-            return None
-        if self._fitted is None or len(runs) != len(self._fitted[0]) or not runs.includes(self._fitted[0]):
-            self._fitted = runs, fit_emulator(runs, self._problem, self._seed, self._options)
-        return self._fitted[1]
+        return self._model_of(self._runs())
 
     @on_cpu_with_gradients()
     def recommend(
@@ -208,7 +204,8 @@ class Study:
             raise ValueError(f"risk is {risk!r}. Pass a number of standard deviations, 0 or more.")
         goals, runs = self._problem.goals, self._runs()
         if not goals.signs:
-            raise ValueError("A study that explores has no optimum. Predict with its model.")
+            kind = "that explores" if goals.objectives else "of reliability"
+            raise ValueError(f"A study {kind} has no optimum. Predict with its model.")
         objective = goals.outputs[0] if objective is None and goals.has_one_optimum else objective
         if objective is None or objective not in goals.objectives:
             raise ValueError(f"Pass one of {list(goals.objectives)} as the objective, or read pareto_trials.")
@@ -219,6 +216,14 @@ class Study:
                 "Check it, or open the journal with Study(allowed=..., storage=...)."
             )
         return recommend(model, runs, self._problem, objective, self._seed, float(deviations), fixed)
+
+    @on_cpu_with_gradients()
+    def failure_probability(self) -> Estimate:
+        """The probability that the target breaks any limit. Its interval holds the uncertainty of `model`."""
+        if self.direction != "reliability":
+            raise ValueError("Only a study with direction='reliability' has one. Use study.model.propagate(inputs).")
+        self._model_of_target()
+        return cast(Estimate, self._failure.estimate(self._runs()))
 
     def to_frame(self, backend: str | None = None) -> Any:
         """A data frame with a row per trial: its number, level, state and cost, its parameters and its results.
@@ -337,6 +342,7 @@ class Study:
         timeout: float | None = None,
         retries: int = 0,
         callbacks: Iterable[Callable[["Study", Trial], Any]] | None = None,
+        tolerance: float | None = None,
     ) -> Trial | None:
         """Ask, run and tell until the budget cannot pay for another target-level run.
 
@@ -354,6 +360,8 @@ class Study:
                 main thread; elsewhere it is left running, and its worker is lost until it ends.
             retries: How often to repeat a failed run. Each try is charged.
             callbacks: Each is called as ``callback(study, trial)`` when a trial has finished, and may call `stop`.
+            tolerance: For reliability, stop once the 95 % interval of `failure_probability` has been within this share
+                of its value after two target-level runs in a row.
 
         Returns:
             `best_trial`; None with several objectives.
@@ -363,20 +371,31 @@ class Study:
         if not all(map(callable, listeners)):
             raise ValueError(f"callbacks is {callbacks!r}. Pass a list of functions callback(study, trial).")
 
+        share = None if tolerance is None else checked_tolerance(tolerance, self.direction)
+
+        @on_cpu_with_gradients()
+        def is_accurate() -> bool:
+            return share is not None and self._failure.is_within(share, self._runs())
+
         def on_finish(trial: Trial) -> None:
             self._point_out_penalties()
             for listener in listeners:
                 listener(self, trial)  # type: ignore[misc]
+            fidelities = self._problem.fidelities
+            if fidelities.index(trial.level) == fidelities.runnable[-1] and is_accurate():
+                self.stop()
 
         pool = Workers(fn, executor, workers, timeout)
         loop = OptimizationLoop(self._scheduler, pool, self._checked_budget(budget), retries)
         self._wait_for_running_jobs()
-        self._loop = loop
+        self._loop, loop.is_stopping = loop, is_accurate()
         try:
             loop.run(on_finish, progress)
         finally:
             self._loop = loop if loop.is_busy else None
-        if self.constraints and not self.pareto_trials and not loop.is_stopping:
+        if share is not None and not loop.is_stopping:
+            warn(f"The budget ended before the failure probability was known to {share:.1%}. Raise it to go on.")
+        if self.objectives and self.constraints and not self.pareto_trials and not loop.is_stopping:
             warn(
                 f"No target-level run keeps the constraints {self.constraints}, so the feasible set may be empty. "
                 "Raise the budget, or relax the limits."
@@ -408,9 +427,11 @@ class Study:
         return f"Study({self._problem.space.summary()}; direction={self.direction!r}, {state})"
 
     def _open(self, storage: TrialStorage, seed: int, options: ModelOptions) -> None:
-        self._storage, self._problem, self._seed, self._options = storage, storage.problem, seed, options
+        self._storage, self._problem, self._seed = storage, storage.problem, seed
         self._scheduler = Scheduler(storage, SAMPLERS[self.direction](storage.problem, seed, options))
-        self._loop = self._fitted = None
+        self._model_of = StudyModel(storage.problem, seed, options)
+        self._failure = FailureProbability(storage.problem, seed, self._model_of)
+        self._loop = None
         self._doubted: set[int] = set()
 
     def _runs(self) -> Runs:

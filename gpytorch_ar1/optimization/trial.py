@@ -22,7 +22,7 @@ class Trial:
         index: The row of ``candidates`` that ``x`` is; otherwise None.
         state: ``"pending"`` until it is told, then ``"complete"`` or ``"failed"``; ``"discarded"`` after
             `Study.discard`. A cheap run is complete with any of the results, and a target-level run with all.
-        value: The result of a complete run, if the study has one objective; otherwise None.
+        value: The result of a complete run, if the study has one objective, or only one result; otherwise None.
         error: Why a run failed, or why its result was refused.
         params: The inputs by name. Unnamed ones are ``"x0"``, ``"x1"``, ….
         values: The finite numbers that the run returned, by name. An unnamed result is ``"value"``.

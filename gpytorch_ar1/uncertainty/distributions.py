@@ -19,10 +19,10 @@ _PROBES = np.linspace(1e-4, 1 - 1e-4, 101)
 
 @dataclass(frozen=True)
 class Marginal:
-    """The distribution of one input, by its quantile function and the inverse of that."""
+    """The distribution of one input, by its quantile function and, where designs need it, the inverse of that."""
 
     quantile: Callable[[np.ndarray], np.ndarray]
-    cdf: Callable[[np.ndarray], np.ndarray]
+    cdf: Any = None
 
     @property
     def is_fixed(self) -> bool:

@@ -29,7 +29,8 @@ class Goals:
     """The checked ``objectives``, ``constraints`` and ``direction`` of a study.
 
     Attributes:
-        objectives: Each one's direction. A study without names has the one objective ``"value"``.
+        objectives: Each one's direction. A study without names has the one objective ``"value"``, and one
+            of reliability has none.
         constraints: Each limited result's lower and upper limit.
         outputs: The results that every target-level run must return: the objectives, then the other limited results.
         signs: 1 for each objective to maximise, and -1 for each to minimise. It is empty if no optimum is sought.
@@ -38,13 +39,19 @@ class Goals:
 
     def __init__(self, objectives: Any, constraints: Any, direction: str) -> None:
         self._is_named = objectives is not None
-        self.objectives = _checked_objectives([UNNAMED] if objectives is None else objectives, direction)
+        if direction == "reliability" and (objectives is not None or not constraints):
+            raise ValueError(
+                "A study of reliability has limits to break, and no objectives. Pass only constraints, such as "
+                "{'stress': (None, 250e6)}."
+            )
+        named = [UNNAMED] if objectives is None else objectives
+        self.objectives = {} if direction == "reliability" else _checked_objectives(named, direction)
         if not isinstance(constraints, Mapping | None):
             raise ValueError(f"constraints is {constraints!r}. Pass a dict such as {{'stress': (None, 250e6)}}.")
         self.constraints = {name: checked_limits(limits, name) for name, limits in (constraints or {}).items()}
         self.outputs = list(self.objectives | self.constraints)
         self.signs = {name: SIGNS[own] for name, own in self.objectives.items() if own in SIGNS}
-        directions = set(self.objectives.values())
+        directions = set(self.objectives.values()) or {direction}
         self.direction = "mixed" if len(directions) > 1 else next(iter(directions))
         if not all(isinstance(name, str) for name in self.outputs):
             raise ValueError(f"The results are called {self.outputs}. Name objectives and constraints by strings.")
@@ -157,7 +164,8 @@ class Goals:
     def description(self) -> dict[str, Any]:
         if self.is_one_number:
             return {"direction": self.objectives[UNNAMED]}
-        return {"objectives": self.objectives, "constraints": as_plain(self.constraints)}
+        aims = {"objectives": self.objectives} if self.objectives else {"direction": self.direction}
+        return aims | {"constraints": as_plain(self.constraints)}
 
 
 def checked_limits(limits: Any, name: Any) -> Limits:
@@ -186,7 +194,9 @@ def _checked_objectives(objectives: Any, direction: str) -> dict[str, str]:
         raise ValueError(f"objectives is {objectives!r}. Pass a dict such as {{'mass': 'minimize'}}.")
     for name, own in [("direction", direction), *objectives.items()]:
         if own not in (*SIGNS, "explore"):
-            raise ValueError(f"{name} has the direction {own!r}. Pass 'minimize' or 'maximize', or else 'explore'.")
+            raise ValueError(
+                f"{name} has the direction {own!r}. Pass 'minimize' or 'maximize', or else 'explore' or 'reliability'."
+            )
     if direction != "minimize" and set(objectives.values()) != {direction}:
         raise ValueError(
             f"direction={direction!r} contradicts objectives={dict(objectives)}. "

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from gpytorch_ar1.optimization.problems.candidates import Candidates, UnlistedCandidates
 from gpytorch_ar1.optimization.problems.dials import Dials, dials_of
+from gpytorch_ar1.optimization.problems.distributions import Distribution
 from gpytorch_ar1.optimization.problems.fidelities import Fidelities
 from gpytorch_ar1.optimization.problems.goals import Goals
 from gpytorch_ar1.optimization.problems.parameters import Float, Parameter, from_description
@@ -13,7 +14,7 @@ from gpytorch_ar1.optimization.problems.spaces import Allowed, SearchSpace
 
 _COMPARED = ("bounds", "parameters", "candidates", "costs", "levels", "objectives", "constraints", "direction")
 # Readers of version 1 would overlook these, and give wrong answers.
-_OF_VERSION_2 = ("linear_constraints", "penalties", "fidelities", "target_fidelities")
+_OF_VERSION_2 = ("linear_constraints", "penalties", "fidelities", "target_fidelities", "inputs_are_random")
 # The columns that a study's table has for itself.
 FIRST_COLUMNS, LAST_COLUMNS = ("number", "level", "state", "cost"), ("is_feasible", "error")
 
@@ -31,6 +32,22 @@ class Problem:
         taken = {*self.space.parameters, *self.goals.outputs, *FIRST_COLUMNS, *LAST_COLUMNS, "index"} - {"level"}
         if clashing := [name for name in self.fidelities.dials if name in taken]:
             raise ValueError(f"The fidelities {clashing} share a name with another column of a trial. Rename them.")
+        if self.inputs_are_random and self.goals.signs:
+            raise ValueError(
+                "A study that seeks an optimum chooses its inputs, so they have ranges and no distributions. For a "
+                "robust optimum, use the model with BoTorch's InputPerturbation and its risk measures, such as CVaR."
+            )
+        if self.inputs_are_random and (len(self.space.linear) or not isinstance(self.space, Ranges)):
+            raise ValueError(
+                "Random inputs are independent, so they take no candidates or linear_constraints. Pass parameters, "
+                "and use allowed= to keep runs out of a region."
+            )
+
+    @property
+    def inputs_are_random(self) -> bool:
+        """Whether the parameters stand for a distribution, and not for a space to search."""
+        has_distributions = any(isinstance(kind, Distribution) for kind in self.space.parameters.values())
+        return has_distributions or self.goals.direction == "reliability"
 
     @classmethod
     def from_header(cls, header: dict[str, Any]) -> Self:
@@ -55,6 +72,7 @@ class Problem:
         header = self.space.description() | self.space.linear.description()
         header |= self.fidelities.description() | self.goals.description()
         header |= {} if self.penalties else {"penalties": False}
+        header |= {"inputs_are_random": True} if self.inputs_are_random else {}
         return header | ({"version": 2} if any(name in header for name in _OF_VERSION_2) else {})
 
     def revises(self, header: dict[str, Any]) -> bool:
@@ -77,6 +95,11 @@ class Problem:
             if name == "parameters" and theirs and "candidates" in header:  # Earlier releases kept a header's padding.
                 theirs = [entry | {"name": entry["name"].strip()} for entry in theirs]
             may_widen = name in ("bounds", "parameters") and theirs and ours and "candidates" not in header | own
+            if may_widen and header.get("inputs_are_random"):
+                given, recorded = self.space.parameters, _parameters_of(header)
+                if detail := _parameter_difference(recorded, given, may_widen=False):
+                    return f"{detail}. Pass the same distributions to resume it"
+                continue
             if may_widen:
                 if detail := _parameter_difference(_parameters_of(header), self.space.parameters):
                     return f"{detail}. Pass the same {name}, or wider ones, to resume it"
@@ -134,15 +157,19 @@ def _by_name(described: Any) -> dict[str, dict[str, Any]]:
 def _parameters_of(header: dict[str, Any]) -> dict[str, Parameter]:
     if "bounds" in header:
         return {f"x{at}": Float(*ends) for at, ends in enumerate(zip(*header["bounds"], strict=True))}
-    return {name: from_description(kind) for name, kind in _by_name(header.get("parameters", [])).items()}
+    return {
+        name: (Distribution.from_description if "quantiles" in kind else from_description)(kind)
+        for name, kind in _by_name(header.get("parameters", [])).items()
+    }
 
 
 def _parameter_difference(
-    theirs: dict[str, Parameter], ours: dict[str, Parameter], what: str = "parameters"
+    theirs: dict[str, Parameter], ours: dict[str, Parameter], what: str = "parameters", may_widen: bool = True
 ) -> str | None:
-    """None if ours are the same or wider."""
+    """None if ours are the same, or wider where they may be."""
     if list(theirs) != list(ours):
         return f"the {what} {list(theirs)}, in this order, not {list(ours)}"
-    return next(
-        (f"{name} as {theirs[name]}, not {ours[name]}" for name in ours if not ours[name].covers(theirs[name])), None
-    )
+    for name, own in ours.items():
+        if not own.covers(theirs[name]) or not (may_widen or theirs[name].covers(own)):
+            return f"{name} as {theirs[name]}, not {own}"
+    return None

@@ -11,10 +11,12 @@ from torch.quasirandom import SobolEngine
 
 from gpytorch_ar1.data.names import numbered
 from gpytorch_ar1.optimization.maximizer import Score, best_by_sampling, best_row, neighbours, roughly_best
+from gpytorch_ar1.optimization.problems.distributions import Distribution
 from gpytorch_ar1.optimization.problems.linear import Polytope
 from gpytorch_ar1.optimization.problems.parameters import Categorical, Float, Parameter
 from gpytorch_ar1.optimization.problems.spaces import Allowed, SearchSpace
 from gpytorch_ar1.optimization.values import finite_tensor
+from gpytorch_ar1.uncertainty.distributions import is_distribution
 
 # A space of no more members than this is searched in full.
 _MOST_MEMBERS_LISTED = 2048
@@ -52,9 +54,13 @@ class Ranges(SearchSpace):
         if not isinstance(parameters, Mapping):
             raise ValueError(f"parameters is {parameters!r}. Pass a dict such as {{'width': Float(0, 1)}}.")
         for name, kind in parameters.items():
-            if not isinstance(name, str) or not isinstance(kind, Parameter):
-                raise ValueError(f"parameters has {name!r}: {kind!r}. Map names to Float, Integer or Categorical.")
-        return cls(dict(parameters), True, allowed, None, linear_constraints)
+            if not isinstance(name, str) or not (isinstance(kind, Parameter) or is_distribution(kind)):
+                raise ValueError(
+                    f"parameters has {name!r}: {kind!r}. Map names to Float, Integer or Categorical, or to a SciPy "
+                    "distribution of one variable."
+                )
+        kinds = {name: Distribution.of(own, name) if is_distribution(own) else own for name, own in parameters.items()}
+        return cls(kinds, True, allowed, None, linear_constraints)
 
     @classmethod
     def of_bounds(cls, bounds: Any, allowed: Allowed | None, linear_constraints: Any) -> Self:

@@ -3,6 +3,7 @@
 from gpytorch_ar1.optimization.samplers.base import Sampler
 from gpytorch_ar1.optimization.samplers.exploration import ExplorationSampler
 from gpytorch_ar1.optimization.samplers.optimum import OptimumSampler
+from gpytorch_ar1.optimization.samplers.reliability import ReliabilitySampler
 
 # The sampler for each direction that a study can have.
 SAMPLERS: dict[str, type[Sampler]] = {
@@ -10,4 +11,5 @@ SAMPLERS: dict[str, type[Sampler]] = {
     "maximize": OptimumSampler,
     "mixed": OptimumSampler,
     "explore": ExplorationSampler,
+    "reliability": ReliabilitySampler,
 }

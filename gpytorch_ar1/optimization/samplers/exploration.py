@@ -29,15 +29,15 @@ class ExplorationSampler(Sampler):
 
     def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
         super().__init__(problem, seed, options)
-        self._surrogate = Surrogate(self.space.categorical, seed, options)
+        self.surrogate = Surrogate(self.space.categorical, seed, options)
 
     def target_design_size(self) -> int:
         return min(self.space.dimension + 3, 10) if len(self.fidelities.runnable) == 1 else 4
 
     def choose_by_model(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
-        if nested := self._missing_nested_run(runs, levels, budget):
+        if nested := self.missing_nested_run(runs, levels, budget):
             return nested
-        predictor = self._surrogate.predictor(runs)
+        predictor = self.surrogate.predictor(runs)
         # Fixed inputs limit the run, and not where the model is to be accurate.
         everywhere = self.problem.space.restricted(None, runs.points) if self.space.fixed else self.space
         targets, sequence = (
@@ -48,7 +48,7 @@ class ExplorationSampler(Sampler):
         optimizer = AcquisitionOptimizer(self.space, runs, levels, budget, self.seed)
         return optimizer.best(reduction, predictor.levels, sequence[-_BLOCK:], is_rough=True)[0]
 
-    def _missing_nested_run(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
+    def missing_nested_run(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
         """A run below one that the study has made. Such pairs reveal a link that the model has not yet found."""
         for lower, upper in pairwise(self.fidelities.design_levels):
             is_cheap = budget.costs[lower] <= _MOST_NESTING_COST * budget.costs[upper]
@@ -72,19 +72,25 @@ def log_variance_reduction(predictor: Predictor, points: Tensor, x: Tensor) -> T
     Returns:
         ``n x s``, a column for each level. Several outputs are summed, each in units of its own spread.
     """
-    targets, count = predictor.join(points, -1), len(points)
     spreads = predictor.spreads.where(predictor.spreads > 0, 1.0)
     units = spreads.square() if len(spreads) > 1 else torch.ones_like(spreads)
+    falls = variance_reductions(predictor, points, x).mean(dim=-1) / units[:, None, None]
+    return falls.sum(dim=0).clamp_min(1e-300).log()
 
-    def reduction(X: Tensor) -> Tensor:
+
+def variance_reductions(predictor: Predictor, points: Tensor, x: Tensor) -> Tensor:
+    """``m x n x s x r``: what a run at each of ``x`` and each level takes off each output's variance at ``points``."""
+    targets, count = predictor.join(points, -1), len(points)
+
+    def reductions(X: Tensor) -> Tensor:
         falls = []
         for output, distribution in enumerate(predictor.distributions(torch.cat([targets, X.flatten(0, 1)]))):
             covariance = distribution.covariance_matrix
             variance = covariance.diagonal()[count:].view(X.shape[:2]).maximum(predictor.least_variance[output])
-            shared = covariance[count:, :count].square().mean(dim=-1).view(X.shape[:2])
-            falls.append(shared / (variance + predictor.noise[output]) / units[output])
-        return torch.stack(falls).sum(dim=0)
+            shared = covariance[count:, :count].square().unflatten(0, X.shape[:2])
+            falls.append(shared / (variance + predictor.noise[output])[..., None])
+        return torch.stack(falls)
 
-    # The joint covariance costs least per run if it has as many runs as points to average over.
+    # The joint covariance costs least per run if it has as many runs as points.
     chunks = predictor.at_every_level(x).split(max(count // len(predictor.fidelities), 16))
-    return torch.cat([reduction(chunk) for chunk in chunks]).clamp_min(1e-300).log()
+    return torch.cat([reductions(chunk) for chunk in chunks], dim=1)

@@ -285,7 +285,9 @@ class TrialStorage:
         return {
             "state": state,
             "values": values,
-            "value": values.get(goals.outputs[0]) if is_complete and len(goals.objectives) == 1 else None,
+            "value": values.get(goals.outputs[0])
+            if is_complete and len(goals.objectives or goals.outputs) == 1
+            else None,
             "is_feasible": is_complete and trial._is_allowed and goals.are_met(values),
         }
 
