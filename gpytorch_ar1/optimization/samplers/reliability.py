@@ -55,7 +55,9 @@ class ReliabilitySampler(ExplorationSampler):
         uniform = SobolEngine(self.space.dimension, scramble=True, seed=self.seed).draw(count, dtype=torch.float64)
         tails = ndtr(uniform.new_tensor([-_DESIGN_DEVIATIONS, _DESIGN_DEVIATIONS]))
         columns = [
-            torch.lerp(*kind.spread(tails), own) if isinstance(kind, Distribution) else kind.spread(own)
+            torch.lerp(kind.spread(tails[:1]), kind.spread(tails[1:]), own)
+            if isinstance(kind, Distribution)
+            else kind.spread(own)
             for kind, own in zip(self.space.varying.values(), uniform.T, strict=True)
         ]
         return self.space.nearest_allowed(torch.stack(columns, dim=-1))
