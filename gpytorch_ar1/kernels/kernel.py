@@ -154,12 +154,22 @@ class LevelKernel:
             for term in others[1:]
             if Correlation.LINK not in term.kind.correlations and not isinstance(term.kind, Polynomial)
         )
+        linear_weights, pair_weights = _feature_weights(linear, others, len(view.counts), lower.source_map.shape[-1])
         return cls(
-            *(view, lower, stationary, link_lengthscale, linear, others),
-            *(needs_of(term.kind for term in terms), main, discretization, link),
-            *_feature_weights(linear, others, len(view.counts), lower.source_map.shape[-1]),
-            separate,
-            sum((term.total for term in linked), others[0].total),
+            view=view,
+            lower=lower,
+            stationary=stationary,
+            link_lengthscale=link_lengthscale,
+            linear=linear,
+            others=others,
+            needs=needs_of(term.kind for term in terms),
+            main=main,
+            discretization=discretization,
+            link=link,
+            linear_weights=linear_weights,
+            pair_weights=pair_weights,
+            separate=separate,
+            constant=sum((term.total for term in linked), others[0].total),
         )
 
     @property

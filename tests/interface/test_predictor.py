@@ -53,6 +53,16 @@ def test_the_predictor_gives_what_predict_does_with_or_without_solves(kind, leve
     assert_agrees(model, predictor.by_products()(x), x, level)
 
 
+def test_the_moments_have_first_and_second_derivatives():
+    predictor, x = curved().predictor(), linked.mixed_queries(2, 2)[:, :3]
+
+    def moments(numeric):
+        return predictor(torch.cat([numeric, x[:, 2:]], -1))
+
+    numeric = x[:, :2].clone().requires_grad_()
+    assert torch.autograd.gradcheck(moments, numeric) and torch.autograd.gradgradcheck(moments, numeric)
+
+
 def test_products_keep_the_variances_of_an_ill_conditioned_level():
     model = AR1MultiFidelityGP(*table((60, 12)), levels=LevelSpec(kernel="rbf", lengthscale=1.0, noise=0), warn=False)
     x = torch.cat([inputs_of(model, model.train_inputs[0]), points(20)])
