@@ -158,7 +158,8 @@ def test_density_is_the_slope_of_the_quantiles():
 
 @pytest.mark.parametrize("kind", ["partly nested", "unrelated"])
 def test_other_designs_keep_the_gaussian_mean_and_rescale_its_variance(kind):
-    model = fitted((20, 12), kind, levels=LevelSpec(kernel="matern52", integrate="coefficients"), objective="reml")
+    spec = LevelSpec(kernel="matern52", noise=0.0, integrate="coefficients")
+    model = fitted((20, 12), kind, levels=spec, objective="reml")
     X = model.train_inputs[0]
     query = torch.cat([queries(8, 2), X[X[:, -1] == 1][:1]])
     bayesian, gaussian = model.bayesian_posterior(query), model.posterior(query)
