@@ -83,15 +83,6 @@ def operator() -> None:
         report(f"dense solve and log-determinant over the operator's, {sizes}", *fastest(dense, structured, repeats=9))
 
 
-def prediction() -> None:
-    x = points(10_000)
-    for sizes in ((100, 20), (300, 60)):
-        X, Y = table(sizes)
-        predictors = [fit(X, Y, False) for fit in (ours, *(PEERS[name] for name in RIVALS))]
-        own, *others = fastest(*(partial(predict, x) for predict in predictors), repeats=3)
-        report(f"10,000 means and variances, {sizes}: {RIVALS[int(np.argmin(others))]} over ours", min(others), own)
-
-
 def refit() -> None:
     for sizes in ((100, 21), (500, 51), (2000, 201)):
         X, Y = table(sizes)
@@ -194,7 +185,6 @@ def main() -> None:
         cross_validation,
         quantiles,
         knowledge_gradient,
-        prediction,
         scale,
         large_fit,
     )

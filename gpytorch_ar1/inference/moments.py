@@ -129,6 +129,9 @@ def _in_chunks(posterior: Any, queries: Queries) -> tuple[Tensor, ...]:
             None if position is None else position.flatten(),
             torch.Size([shape.numel()]),
         )
+    # glibc hands freed memory back to the system beyond twice the largest block that it has freed, up to 32 MB. Every
+    # chunk would then fault its pages in anew. Freeing one such block, which is never touched, lets chunks reuse them.
+    x.new_empty(4_000_000)
     results = x.new_empty(3, *shape)
     size = max(points_per_chunk(posterior.levels) // x.shape[:-2].numel(), 1)
     for start in range(0, shape[-1], size):
