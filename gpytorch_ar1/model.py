@@ -30,7 +30,7 @@ from gpytorch_ar1.data.rows import Observations
 from gpytorch_ar1.data.tables import check_device, check_finite
 from gpytorch_ar1.data.tensors import map_tensors
 from gpytorch_ar1.diagnostics.advice import Advisor
-from gpytorch_ar1.diagnostics.crash_report import report_crashes
+from gpytorch_ar1.diagnostics.crash_report import report_bad_rows
 from gpytorch_ar1.errors import rows_labelled
 from gpytorch_ar1.estimates import Estimates, estimate_levels
 from gpytorch_ar1.inference.hierarchy import Hierarchy
@@ -49,6 +49,7 @@ from gpytorch_ar1.interface.summary import summarize
 from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.linalg.distributions import AR1Normal, Moments
 from gpytorch_ar1.linalg.likelihood import IN_PLACE_OF_ELBO, AR1Likelihood
+from gpytorch_ar1.outliers import Outliers, collect_outliers
 from gpytorch_ar1.prediction import Prediction, predict_pointwise, predict_scale
 from gpytorch_ar1.sampling.outputs import ModelPaths
 from gpytorch_ar1.sampling.prior import NUM_FEATURES
@@ -78,7 +79,8 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         train_X: ``n x (d+1)``: the inputs in raw units and a level column, with rows in any order. Batch
             dimensions in front of all three tables give independent models, as in BoTorch.
         train_Y: ``n x m`` outputs, each modelled on its own. A row may lack some of them, as NaN or under a mask.
-        train_Yvar: ``n x m`` known noise variances. They take the place of the levels' ``noise`` settings.
+        train_Yvar: ``n x m`` known noise variances. They take the place of the levels' ``noise`` settings, which hold
+            where they are NaN.
         fidelity_feature: The column of ``train_X`` that names the level, by index or by name.
         fidelities: That column's values from cheapest to target, such as mesh sizes ``[0.1, 0.05]``.
             By default its distinct values, ascending.
@@ -446,12 +448,20 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         units = self.preprocessor.units("outcome_transform")
         return replace(result, _outputs=self.names.outputs, _labels=self.dataset.labels, _units=units)
 
+    def outliers(self) -> Outliers:
+        """The training rows that the last fit down-weighed, because their neighbours contradict them."""
+        self._refuse_batch("outliers")
+        self._review_unfitted()
+        return collect_outliers(
+            self.hierarchies, self.outputs.data, self.dataset, self.preprocessor.untransform_outputs
+        )
+
     def review_rows(self) -> None:
-        """Warn of rows that look like crashed runs. Fits, checks and new rows call this."""
+        """Warn of outliers and of crashed runs. Fits, checks and new rows call this."""
         if self.advisor.is_enabled and not self.dataset.X.is_meta:
             self.advisor.given.add("rows")
-            y = self.preprocessor.untransform_outputs(self.dataset.X, self.dataset.Y)
-            report_crashes(self.advisor, self.dataset, replace(self.outputs.data, y=y))
+            untransform = self.preprocessor.untransform_outputs
+            report_bad_rows(self.advisor, self.dataset, self.outputs.data, self.outputs.hierarchies, untransform)
 
     def sample_paths(self, count: int, seed: int = 0) -> SamplePaths:
         """``count`` draws of the posterior, as differentiable functions of ``X`` at any level.

@@ -32,13 +32,13 @@ def read_training_tensors(X: Any, Y: Any, dials: Sequence[int] = ()) -> tuple[Te
 
 
 def read_variances(Yvar: Tensor, Y: Tensor, name: str) -> Tensor:
-    """A checked copy of the noise variances of ``Y``. That of a missing output is not looked at."""
+    """A checked copy of the noise variances of ``Y``. NaN stands for one that is not known."""
     if Yvar.shape != Y.shape:
         raise ValueError(
             f"{name} has shape {tuple(Yvar.shape)} but the outputs have {tuple(Y.shape)}. "
             "Pass one variance per value, or one per level with LevelSpec(noise=)."
         )
-    check_variances(Yvar.masked_fill(Y.isnan(), 0), name)
+    check_variances(Yvar.masked_fill(Y.isnan() | Yvar.isnan(), 0), name)
     return Yvar.detach().masked_fill(Y.isnan(), torch.nan)
 
 

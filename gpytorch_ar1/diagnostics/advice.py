@@ -11,11 +11,9 @@ from torch import Tensor
 from gpytorch_ar1.data.names import Names
 from gpytorch_ar1.errors import listed, warn
 from gpytorch_ar1.inference.hierarchy import Hierarchy
-from gpytorch_ar1.inference.state import squared_norm
 from gpytorch_ar1.kernels.discretization import ORDER_BOUNDS, dial_names
 from gpytorch_ar1.levels.initial import dial_ranges, ignored_inputs
 from gpytorch_ar1.levels.parameters import FEW_SPARE_ROWS
-from gpytorch_ar1.linalg.regression import inverse_root
 
 # A fit checks its own leave-one-out residuals only while that costs next to nothing.
 _MOST_ROWS_REVIEWED = 500
@@ -65,7 +63,10 @@ class Advisor:
     def review_new_rows(self, hierarchies: Sequence[Hierarchy], inputs: Sequence[str]) -> None:
         """Point out rows that contradict what the last fit chose from the earlier ones."""
         for hierarchy in hierarchies if self.is_enabled and not hierarchies[0].data.y.is_meta else ():
-            if not (power := hierarchy.power).is_identity and (power.sign * hierarchy.data.y < 0).any():
+            if (
+                not (power := hierarchy.power).is_identity
+                and (power.sign * hierarchy.outliers.applied(hierarchy.data).y < 0).any()
+            ):
                 self.note(
                     "An output was fitted in a power, as it had one sign, and new rows have the other. Call fit_ar1."
                 )
@@ -134,12 +135,8 @@ class Advisor:
             posterior, level, y = hierarchy.level_posteriors()[-1], hierarchy.levels[-1], hierarchy.rows[-1].y
             is_reviewed = posterior.prior.inducing_points is None and len(y) <= _MOST_ROWS_REVIEWED
             if is_reviewed and posterior.regression.prior.degrees_of_freedom >= FEW_SPARE_ROWS:
-                # The error is α_i / P_ii and its variance 1 / P_ii, with P the projected inverse.
-                root = inverse_root(posterior.factor)
-                precision = squared_norm(root) - squared_norm(
-                    root @ posterior.restoring[:, : posterior.prior.num_free * posterior.prior.integrated]
-                )
-                errors = root @ posterior.weights / precision
+                alpha, inverse = posterior.leave_one_out()
+                precision, errors = inverse.diagonal(), alpha / inverse.diagonal()
                 is_inflated = level.spec.integrate == "all" and level.spec.variance is None
                 self.review_residuals(errors * (precision / (level.inflation if is_inflated else 1)).sqrt())
                 if y.max() > y.min():

@@ -1,6 +1,7 @@
-"""The warning about rows that look like crashed runs."""
+"""The warnings about rows that a fit has down-weighed, and about crashed runs that still count."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,28 +11,71 @@ from gpytorch_ar1.data.rows import Observations
 from gpytorch_ar1.data.tensors import median
 from gpytorch_ar1.diagnostics.advice import Advisor
 from gpytorch_ar1.diagnostics.crashes import Crash, find_crashes
+from gpytorch_ar1.inference.hierarchy import Hierarchy
 
 # Of more outputs than this, those with the farthest values are searched.
 _MOST_OUTPUTS = 8
 _MOST_ROWS_NAMED = 10
 
 
-def report_crashes(advisor: Advisor, dataset: Dataset, data: Observations) -> None:
-    """Name the rows as the user counts them. ``data`` has the outputs in the user's units, where error codes show."""
-    for member, own in enumerate(data.members()):
-        if found := dict(_find(own)):
-            rows = sorted(found)
-            named = [_describe(dataset, own, row, *found[row]) for row in rows[:_MOST_ROWS_NAMED]]
-            if rest := rows[_MOST_ROWS_NAMED:]:
-                named.append(f"likewise rows {', '.join(str(_label(dataset, row)) for row in rest[:100])}")
-            where = f" in training set {member} of the batch" if data.x.ndim > 2 else ""
-            subject = "A row looks like a crashed run" if len(rows) == 1 else f"{len(rows)} rows look like crashed runs"
-            advisor.say(
-                f"crashes {rows}",
-                f"{subject}{where}: {'; '.join(named)}. One such value can ruin the fit, and nothing has been dropped. "
-                "Remove the runs that failed, and build the model again.",
-            )
-            return
+def report_bad_rows(
+    advisor: Advisor,
+    dataset: Dataset,
+    data: Observations,
+    hierarchies: Sequence[Hierarchy],
+    untransform: Callable[[Tensor, Tensor], Tensor],
+) -> None:
+    """Name the rows as the user counts them. ``untransform`` gives the user's units, where error codes show."""
+    members = replace(data, y=untransform(dataset.X, data.y)).members()
+    count = len(hierarchies) // len(members)
+    for member, own in enumerate(members):
+        where = f" in training set {member} of the batch" if data.x.ndim > 2 else ""
+        down_weighed = dict(
+            _down_weighed(hierarchies[count * member : count * (member + 1)], own, dataset, untransform)
+        )
+        cure = (
+            "The fit gives such rows a noise of their own: see model.outliers(). To trust every row, pass "
+            "LevelSpec(outliers='keep')."
+        )
+        _say(advisor, dataset, own, down_weighed, where, cure)
+        cure = (
+            "One such value can ruin the fit, and nothing has been dropped. With the default LevelSpec and no given "
+            "noise, fit_ar1 down-weighs it. Otherwise remove the runs that failed, and build the model again."
+        )
+        _say(advisor, dataset, own, {row: found for row, found in _find(own) if row not in down_weighed}, where, cure)
+
+
+def _say(
+    advisor: Advisor,
+    dataset: Dataset,
+    data: Observations,
+    found: Mapping[int, tuple[int, Crash]],
+    where: str,
+    cure: str,
+) -> None:
+    if rows := sorted(found):
+        named = [_describe(dataset, data, row, *found[row]) for row in rows[:_MOST_ROWS_NAMED]]
+        if rest := rows[_MOST_ROWS_NAMED:]:
+            named.append(f"likewise rows {', '.join(str(_label(dataset, row)) for row in rest[:100])}")
+        subject = "A row looks like a crashed run" if len(rows) == 1 else f"{len(rows)} rows look like crashed runs"
+        advisor.say(f"{rows} {cure}", f"{subject}{where}, or did not converge: {'; '.join(named)}. {cure}")
+
+
+def _down_weighed(
+    hierarchies: Sequence[Hierarchy],
+    data: Observations,
+    dataset: Dataset,
+    untransform: Callable[[Tensor, Tensor], Tensor],
+) -> Iterator[tuple[int, tuple[int, Crash]]]:
+    for output, hierarchy in enumerate(hierarchies):
+        if len(table := hierarchy.outliers):
+            places, entries = table.find(hierarchy.data)
+            rows = data.rows_of(output)[places]
+            predicted = dataset.Y.clone()
+            predicted[..., rows, output] = table.predicted[entries]
+            expected = untransform(dataset.X, predicted).reshape(-1, *data.y.shape)[0, rows, output]
+            for row, value in zip(rows.tolist(), expected.tolist(), strict=True):
+                yield row, (output, Crash(int(data.level[row]), row, float(data.y[row, output]), value))
 
 
 def _find(data: Observations) -> Iterator[tuple[int, tuple[int, Crash]]]:

@@ -78,7 +78,9 @@ class CovarianceBatch:
         self._rho = data.scale_basis @ values[SCALE][..., None] if shape.searches_scale else data.rho
         if data.inherited is not None:
             self.matrix.addcmul_(data.inherited * self._rho, self._rho.mT)
-        self._noise = NoiseBatch(data.given_noise, data.estimates_noise, variances[:, -1:], values, data.t, shape.dials)
+        self._noise = NoiseBatch(
+            data.given_noise, data.estimates_noise, variances[:, -1:], values, data.x.inside, data.t, shape.dials
+        )
         self._errors = None
         if data.error_polynomials is not None:
             self._errors = DiscretizationBatch(kernels, *design, values, data.t, data.error_polynomials, shape.dials)

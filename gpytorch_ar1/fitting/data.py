@@ -30,6 +30,7 @@ class FitShape:
         follows_variance: Whether that prior scales with σ².
         is_non_nested: Whether the level below is uncertain at any row. γ is then in the covariance too.
         variance_shape: That of the user's prior on σ², or None.
+        noise_varies: Whether the slopes of the noise are searched.
     """
 
     terms: tuple[KernelTerm, ...]
@@ -44,6 +45,7 @@ class FitShape:
     is_non_nested: bool
     has_given_noise: bool
     variance_shape: float | None
+    noise_varies: bool = False
 
     @property
     def searches_scale(self) -> bool:

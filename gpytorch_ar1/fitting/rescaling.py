@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.data.box import Box
-from gpytorch_ar1.data.rows import Rows
+from gpytorch_ar1.data.rows import Observations, Rows
 from gpytorch_ar1.data.tensors import median
 from gpytorch_ar1.fitting.batching import FitControl, SearchJob, run_jobs
 from gpytorch_ar1.fitting.search import LevelSearch
 from gpytorch_ar1.inference.hierarchy import Hierarchy
+from gpytorch_ar1.inference.outliers import OutlierTable
 from gpytorch_ar1.inference.recursion import support_at
 from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.levels.initial import initial_parameters
@@ -38,15 +39,18 @@ class Rescaling:
     log_ratio: Tensor | None = None
 
 
-def choose_rescalings(hierarchies: Sequence[Hierarchy], control: FitControl) -> list[Rescaling]:
+def choose_rescalings(
+    hierarchies: Sequence[Hierarchy], outliers: Sequence[OutlierTable], control: FitControl
+) -> list[Rescaling]:
     """For each output, the power and the logarithms that its cheapest level speaks for."""
-    chosen = [Rescaling(*hierarchy.default_scaling()) for hierarchy in hierarchies]
+    used = [table.applied(hierarchy.data) for hierarchy, table in zip(hierarchies, outliers, strict=True)]
+    chosen = [Rescaling(*hierarchy.default_scaling(data)) for hierarchy, data in zip(hierarchies, used, strict=True)]
     options, jobs = [], []
     for group, (hierarchy, plain) in enumerate(zip(hierarchies, chosen, strict=True)):
-        rows = hierarchy.rows_under(plain.box, plain.power)
+        rows = hierarchy.rows_under(plain.box, plain.power, outliers[group])
         if control.objective == "map" and len(rows[0]) >= _LEAST_ROWS and hierarchy.spaces[0].spec.is_automatic:
             start = initial_parameters(hierarchy.spaces[0], plain.box, rows)
-            for option in _options(hierarchy, plain, start, rows[0]):
+            for option in _options(hierarchy, used[group], plain, start, rows[0]):
                 options.append(option)
                 jobs.append(_job(option, option.power != plain.power, start, rows[0], group, control))
     best = [math.inf] * len(hierarchies)
@@ -56,13 +60,15 @@ def choose_rescalings(hierarchies: Sequence[Hierarchy], control: FitControl) -> 
     return chosen
 
 
-def _options(hierarchy: Hierarchy, plain: Rescaling, start: LevelParameters, rows: Rows) -> list[Rescaling]:
+def _options(
+    hierarchy: Hierarchy, data: Observations, plain: Rescaling, start: LevelParameters, rows: Rows
+) -> list[Rescaling]:
     """All that are worth comparing, the plain one first. There are none if there is no choice."""
-    data, specs, options = hierarchy.data, [space.spec for space in hierarchy.spaces], [plain]
+    specs, options = [space.spec for space in hierarchy.spaces], [plain]
     if rows.y.std() < 1e-6 * start.scaling.spread:
         return []
     is_free = all(spec.is_automatic and (spec.estimates_noise or spec.noise == 0) for spec in specs)
-    if hierarchy.named_exponent is None and is_free and data.noise.isnan().all() and has_one_sign(data.y):
+    if hierarchy.named_exponent is None and is_free and hierarchy.data.noise.isnan().all() and has_one_sign(data.y):
         smallest, largest = rows.y.abs().aminmax()
         if largest > _LEAST_OUTPUT_SPAN * smallest:
             options = [

@@ -19,7 +19,7 @@ from gpytorch_ar1.kernels.hyperparameters import Hyperparameter, Packing
 from gpytorch_ar1.kernels.link import LINK_LENGTHSCALE
 from gpytorch_ar1.kernels.stationary import LENGTHSCALE, WARP
 from gpytorch_ar1.kernels.terms import Correlation
-from gpytorch_ar1.levels.noise import NOISE, estimates_noise
+from gpytorch_ar1.levels.noise import NOISE, NOISE_SLOPES, estimates_noise, noise_slope_prior
 from gpytorch_ar1.levels.parameters import LevelParameters
 from gpytorch_ar1.levels.prior import LevelPrior
 from gpytorch_ar1.levels.space import CandidateModel
@@ -68,7 +68,12 @@ class LevelSearch:
         entries = [
             replace(e, bounds=bounds) if e.name in self._variances else e for e in space.searched_hyperparameters
         ]
-        self.packing = Packing([*entries, Hyperparameter(SCALE, space.num_scale)])
+        self.shape = replace(
+            self.shape, noise_varies=bool(parameters.scaling.noise_varies) and NOISE not in self._given
+        )
+        self._slope_prior = noise_slope_prior(lower[-1].noise if lower else None, sum(self._numeric))
+        slopes = space.noise_slopes if self.shape.noise_varies else ()
+        self.packing = Packing([*entries, Hyperparameter(SCALE, space.num_scale), *slopes])
         self._units = self._tensor(self.packing.fill(dict.fromkeys(self._variances, 2 * math.log(prior.spread)), 0.0))
 
     def cold_starts(
@@ -97,7 +102,7 @@ class LevelSearch:
 
     def warm_starts(self, models: Sequence[CandidateModel], optima: Tensor) -> CandidateBatch:
         """Where each model ended in the `WarmStart`'s ``optima``, or the prior's mean for one that was not searched."""
-        candidates, ends = self.candidates(models), optima[self.space.places(models)]
+        candidates, ends = self.candidates(models), optima[self.space.places(models), : 1 + self.packing.size]
         is_known = (ends[:, :1] != 0) & candidates.free
         return replace(candidates, points=torch.where(is_known, ends[:, 1:] - self._units, candidates.points))
 
@@ -164,7 +169,9 @@ class LevelSearch:
         promising = self.promising(ends.models, values) if self.space.spec.is_automatic else ends.models
         flags = self._tensor([[1.0 if model in promising else -1.0] for model in ends.models])
         optima = earlier.clone()
-        optima[self.space.places(ends.models)] = torch.cat([flags, ends.points + self._units], -1)
+        optima[self.space.places(ends.models), : 1 + self.packing.size] = torch.cat(
+            [flags, ends.points + self._units], -1
+        )
         return optima
 
     def _describe(self, structure: Structure) -> list[list[float]]:
@@ -174,6 +181,7 @@ class LevelSearch:
         """
         counts, fill = self._centres.counts, self.packing.fill
         priors = defaults.weak_priors(structure, self.shape, self._centres, self.space.num_dials)
+        priors[NOISE_SLOPES] = self._slope_prior
         means = {name: prior.mean for name, prior in priors.items()}
         if self.shape.searches_scale:
             means[SCALE] = self._centres.scale if structure.rho is None else self._rho_priors[structure.rho][0]
@@ -187,6 +195,7 @@ class LevelSearch:
             LENGTHSCALE: counts,
             ERROR_LENGTHSCALE: counts,
             WARP: self._numeric,
+            NOISE_SLOPES: self._numeric,
             LINK_LENGTHSCALE.name: any(Correlation.LINK in term.correlations for term in terms),
             SCALE: self.shape.searches_scale,
             **dict.fromkeys(self._given, False),

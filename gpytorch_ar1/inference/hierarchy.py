@@ -15,6 +15,7 @@ from gpytorch_ar1.data.rows import Observations, Rows, group_rows
 from gpytorch_ar1.data.tensors import map_tensors
 from gpytorch_ar1.inference.exact import ExactConditioner
 from gpytorch_ar1.inference.migration import upgrade_hierarchy
+from gpytorch_ar1.inference.outliers import OutlierTable
 from gpytorch_ar1.inference.posterior import OutputPosterior
 from gpytorch_ar1.inference.recursion import LevelPosterior, Recursion, support_of_rows
 from gpytorch_ar1.inference.variational import condition_sparsely
@@ -34,7 +35,7 @@ class _Cache:
     """Results that hold for as long as the data stay and the module's values equal ``values``.
 
     Attributes:
-        grouped_by: The box and the power, on which alone the ``rows`` depend.
+        grouped_by: The box, the power and the outliers, on which alone the ``rows`` depend.
         plain: The levels' posteriors without the variance inflation.
         integrated: The same, with every level's coefficients integrated out.
     """
@@ -68,7 +69,8 @@ class Hierarchy(gpytorch.Module):
         self.data, self.spaces, self.named_exponent = data, tuple(spaces), exponent
         self._cache: _Cache | None = None
         self._views: tuple[list[int], list[list[Tensor]]] | None = None
-        box, power = self.default_scaling()
+        self.outlier_table = Buffers(OutlierTable.empty(data), is_table=True)
+        box, power = self.default_scaling(data)
         rows = self.group(data, box, power)
         self.bounding_box = Buffers(box)
         self.register_buffer("power_state", data.y.new_tensor(astuple(power)))
@@ -90,33 +92,46 @@ class Hierarchy(gpytorch.Module):
         return PowerTransform(*self.power_state.tolist())
 
     @property
+    def outliers(self) -> OutlierTable:
+        return self.outlier_table.read()
+
+    @property
     def rows(self) -> tuple[Rows, ...]:
         cache = self._valid_cache()
         if cache.rows is None:
             cache.rows = self.group(self.data, self.box, self.power)
         return cache.rows
 
-    def default_scaling(self) -> tuple[Box, PowerTransform]:
-        """The box of the present data, and the power that holds unless a fit chooses another."""
+    def default_scaling(self, data: Observations) -> tuple[Box, PowerTransform]:
+        """The box of some data, and the power that holds unless a fit chooses another."""
         exponent = 1.0 if self.named_exponent is None else self.named_exponent
-        return Box.around(self.data.x, self.spaces[0].num_dials), PowerTransform.of(exponent, self.data.y, NAMED_FLOOR)
+        return Box.around(data.x, self.spaces[0].num_dials), PowerTransform.of(exponent, data.y, NAMED_FLOOR)
 
-    def group(self, data: Observations, box: Box, power: PowerTransform) -> tuple[Rows, ...]:
+    def group(
+        self, data: Observations, box: Box, power: PowerTransform, outliers: OutlierTable | None = None
+    ) -> tuple[Rows, ...]:
         """Each level's rows, in the unit cube of ``box`` and in the powered units."""
+        data = (self.outliers if outliers is None else outliers).applied(data)
         data = replace(data, y=power(data.y), noise=data.noise / power.gain(data.y).square())
         specs = [space.spec for space in self.spaces]
         noises = [None if spec.estimates_noise else float(spec.noise) for spec in specs]
         dials = list(range(self.spaces[0].width, data.x.shape[-1]))
         return group_rows(data, box, noises, [spec.inputs and spec.inputs + dials for spec in specs])
 
-    def rows_under(self, box: Box, power: PowerTransform) -> tuple[Rows, ...]:
-        """The present data, grouped with another scaling. That costs nothing if it is the present one."""
-        is_present = power == self.power and all(map(torch.equal, vars(box).values(), vars(self.box).values()))
-        return self.rows if is_present else self.group(self.data, box, power)
+    def rows_under(self, box: Box, power: PowerTransform, outliers: OutlierTable) -> tuple[Rows, ...]:
+        """The present data, grouped in another way. That costs nothing if it is the present one."""
+        pairs = zip(
+            [*vars(box).values(), *vars(outliers).values()],
+            [*self.bounding_box.buffers(), *self.outlier_table.buffers()],
+            strict=True,
+        )
+        is_present = power == self.power and all(torch.equal(*pair) for pair in pairs)
+        return self.rows if is_present else self.group(self.data, box, power, outliers)
 
-    def set_scaling(self, box: Box, power: PowerTransform) -> None:
+    def set_grouping(self, box: Box, power: PowerTransform, outliers: OutlierTable) -> None:
         self.bounding_box.write(box)
         self.power_state.copy_(self.power_state.new_tensor(astuple(power)))
+        self.outlier_table.write(outliers)
 
     def rebase(self, rows: tuple[Rows, ...], plain: tuple[LevelPosterior, ...] | None = None) -> None:
         """Make all present rows the base of the posterior, and keep what the caller has computed of it."""
@@ -141,7 +156,9 @@ class Hierarchy(gpytorch.Module):
         extended = copy.deepcopy(self)
         extended.data = self.data.joined(new)
         if (index := extended._added_rows()) is not None:
-            extended._valid_cache().posterior = _updated(posterior, new.select(index[index >= count] - count))
+            extended._valid_cache().posterior = _updated(
+                posterior, self.outliers.applied(new.select(index[index >= count] - count))
+            )
         return extended
 
     def level_posteriors(self, integrated: bool = False) -> tuple[LevelPosterior, ...]:
@@ -165,7 +182,8 @@ class Hierarchy(gpytorch.Module):
                 cache.posterior = OutputPosterior(box, power, Recursion.of(self.inflated_posteriors(self.rows)))
             else:
                 base = self.inflated_posteriors(self.group(self.data.select(self._is_base()), box, power))
-                cache.posterior = _updated(OutputPosterior(box, power, Recursion.of(base)), self.data.select(index))
+                added = self.outliers.applied(self.data.select(index))
+                cache.posterior = _updated(OutputPosterior(box, power, Recursion.of(base)), added)
         return cache.posterior
 
     def inflated_posteriors(self, rows: Sequence[Rows]) -> tuple[LevelPosterior, ...]:
@@ -212,7 +230,7 @@ class Hierarchy(gpytorch.Module):
         return tuple(map(torch.cat, self._views[1]))
 
     def _scaling_values(self) -> Tensor:
-        return torch.cat([*self.bounding_box.buffers(), self.power_state])
+        return torch.cat([*self.bounding_box.buffers(), self.power_state, self.outliers.y, self.outliers.noise])
 
     def _valid_cache(self) -> _Cache:
         # Values are compared because optimisers and GPyTorch's setters change parameters without a trace.
@@ -224,7 +242,7 @@ class Hierarchy(gpytorch.Module):
         return cache
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        upgrade_hierarchy(self.levels, state_dict, prefix)
+        upgrade_hierarchy(self.levels, OutlierTable.empty(self.data), state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Hierarchy":

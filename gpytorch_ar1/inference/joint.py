@@ -55,7 +55,7 @@ def joint_prior(
     value, which makes the likelihood the exact one, Jacobian included. Elsewhere it is the posterior mean. A marginal
     prior is inflated and has uncertain coefficients, like the one that the posterior conditions.
     """
-    data, box, power, rows = hierarchy.data, hierarchy.box, hierarchy.power, hierarchy.rows
+    data, box, power, rows = hierarchy.outliers.applied(hierarchy.data), hierarchy.box, hierarchy.power, hierarchy.rows
     priors = [own.read().prior(box, rows[own.index], is_marginal) for own in hierarchy.levels]
     is_training_data = x.shape == data.x.shape and torch.equal(x, data.x) and torch.equal(level, data.level)
     unit, places = box.to_unit(x), [(level == index).nonzero()[:, 0] for index in range(len(priors))]

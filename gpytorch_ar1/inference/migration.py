@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpytorch_ar1.inference.outliers import OutlierTable
 from gpytorch_ar1.kernels.stationary import KERNEL_NAMES, LENGTHSCALE, WARP
 from gpytorch_ar1.kernels.terms import OWN, POLYNOMIALS, term_named
 from gpytorch_ar1.levels.module import Level
@@ -21,7 +22,7 @@ _RENAMED_IN_FORMAT_3 = {
 }
 
 
-def upgrade_hierarchy(levels: list[Level], state: dict[str, Any], prefix: str) -> None:
+def upgrade_hierarchy(levels: list[Level], no_outliers: OutlierTable, state: dict[str, Any], prefix: str) -> None:
     """Rewrite the entries under ``prefix`` in place, if they are of format 1 or 2."""
     if f"{prefix}centre" not in state or f"{prefix}level_modules.{len(levels) - 1}.basis_stamp" not in state:
         return
@@ -35,6 +36,7 @@ def upgrade_hierarchy(levels: list[Level], state: dict[str, Any], prefix: str) -
         state.update({own + name: value for name, value in _to_format_3(level, entries).items()})
     for name in ("centre", "width", "varies"):
         state[f"{prefix}bounding_box.{name}"] = state.pop(prefix + name)
+    state.update({f"{prefix}outlier_table.{name}": value for name, value in vars(no_outliers).items()})
     state[f"{prefix}base_rows"] = torch.stack(base_rows)
     # Under a power these formats predicted a run's median.
     power = state.get(f"{prefix}power_state", levels[0].trend.new_tensor([1.0, 1.0, 0.0]))

@@ -17,7 +17,7 @@ from gpytorch_ar1.inference.state import CovarianceRoots, RecursionState, weight
 from gpytorch_ar1.kernels.kernel import Embedding, LowerLevels
 from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.levels.prior import CoefficientPrior, LevelPrior
-from gpytorch_ar1.linalg.regression import Whitening, solve_upper
+from gpytorch_ar1.linalg.regression import Whitening, inverse_root, solve_upper
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,12 @@ class LevelPosterior:
     def dual_weights(self) -> Tensor:
         """α, the mean's weights on the covariances with the support."""
         return solve_upper(self.factor, self.weights[:, None])[:, 0]
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """α and the projected inverse P: a row's residual is ``α_i / P_ii``, with variance ``1 / P_ii``."""
+        root = inverse_root(self.factor)
+        coefficients = root @ self.restoring[:, : self.prior.num_free * self.prior.integrated]
+        return root @ self.weights, root @ root.T - coefficients @ coefficients.T
 
     def variance_posterior(self) -> tuple[float, float]:
         """The shape ``ν/2`` and rate ``Q/2`` of σ²'s inverse gamma posterior, plus those of the user's prior."""

@@ -132,12 +132,12 @@ class _StepCallback:
 
 def _search(model: Any, control: FitControl) -> None:
     hierarchies, outputs, names = model.hierarchies, model.outputs, model.names
-    model.review_rows()
     is_field = isinstance(outputs, FieldOutputs)
     for results in fit_field(outputs, control) if is_field else fit_hierarchies(hierarchies, control):
         pairs = zip(names.levels, results, strict=True)
         model.advisor.review_convergence([name for name, result in pairs if not result.has_converged])
     outputs.mark_fitted()
+    model.review_rows()
     # A field's small components may well be mere noise.
     reviewed = outputs.names(names.outputs)[: 1 if is_field else None]
     model.advisor.review_fit(outputs.hierarchies, reviewed)
@@ -157,7 +157,10 @@ def _start_from(model: Any, other: Any) -> None:
         model.advisor.note("A field is fitted afresh, since its basis follows the rows. Leave out warm_start.")
         return
     state = other.outputs.state_dict()
-    shapes = [{key: value.shape for key, value in own.items()} for own in (model.outputs.state_dict(), state)]
+    shapes = [
+        {key: value.shape for key, value in own.items() if ".outlier_table." not in key}
+        for own in (model.outputs.state_dict(), state)
+    ]
     if shapes[0] != shapes[1]:
         raise ValueError("warm_start has other inputs, outputs, levels or control than the model. Leave it out.")
     model.outputs.check_powers(state, "", "warm_start")

@@ -40,7 +40,8 @@ def checked_rows(old: Dataset, X: Tensor, Y: Tensor, noise: Tensor | None) -> Da
         raise ValueError(f"Y has shape {tuple(Y.shape)}. Pass … x {count} x {width}: a row per row of X.")
     check_outputs(Y, "Y")
     if noise is not None:
-        check_variances(noise.masked_fill(Y.isnan(), 0) if noise.shape == Y.shape else noise, "noise")
+        is_unknown = noise.isnan() | (Y.isnan() if noise.shape == Y.shape else False)
+        check_variances(noise.masked_fill(is_unknown, 0), "noise")
     noise = Y.new_full((), torch.nan) if noise is None else noise
     return old.with_rows(X, Y, noise.expand(torch.broadcast_shapes(noise.shape, Y.shape[-2:])))
 

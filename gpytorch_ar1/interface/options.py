@@ -1,7 +1,7 @@
 """The constructor's settings, checked, and what it makes of the keywords of BoTorch's multi-fidelity model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -103,6 +103,9 @@ class ModelOptions:
         if preprocessor.outcome_transform is not None and self.output_power not in ("auto", 1):
             raise ValueError("output_power and outcome_transform both change the output's units. Pass one of them.")
         specs = [input_map.resolved(spec, schema, advise) for spec in self.levels]
+        if self.components is not None:
+            # A component's residuals are no run's.
+            specs = [replace(spec, outliers="keep") for spec in specs]
         x, categorical = data.members()[0].x[:2], input_map.categorical(schema)
         spaces = [ModelSpace(specs, index, x, categorical, len(schema.column.dials)) for index in range(len(specs))]
         if self.components is None:

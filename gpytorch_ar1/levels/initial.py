@@ -118,6 +118,7 @@ def _scaling(space: ModelSpace, box: Box, rows: Sequence[Rows], log_ratio: Tenso
         log_ratio=log_ratio * spec.is_automatic,
         has_dial=coarsest > finest,
         finest=finest,
+        noise_varies=box.varies.new_tensor(spec.noise == "varying"),
     )
 
 

@@ -1,7 +1,8 @@
 """The GPyTorch module that stores one level's parameters."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Generic
+from typing import Any, Generic
 
 import gpytorch
 import torch
@@ -14,11 +15,11 @@ from gpytorch_ar1.levels.space import CandidateModel, ModelSpace
 
 
 class Buffers(torch.nn.Module, Generic[Record]):
-    """Keeps a dataclass of tensors in the state dict."""
+    """Keeps a dataclass of tensors in the state dict. Those of a table may change their number of rows."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, is_table: bool = False) -> None:
         super().__init__()
-        self._kind = type(record)
+        self._kind, self._is_table = type(record), is_table
         for name, value in vars(record).items():
             self.register_buffer(name, value.clone())
 
@@ -26,8 +27,18 @@ class Buffers(torch.nn.Module, Generic[Record]):
         return self._kind(**{name: value.clone() for name, value in self.named_buffers()})
 
     def write(self, record: Record) -> None:
+        self._resize(vars(record), "")
         for name, value in self.named_buffers():
             value.copy_(getattr(record, name))
+
+    def _resize(self, state: Mapping[str, Tensor], prefix: str) -> None:
+        for name, value in list(self.named_buffers()) if self._is_table else ():
+            if len(new := state.get(prefix + name, value)) != len(value):
+                self.register_buffer(name, value.new_zeros(len(new), *value.shape[1:]))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        self._resize(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,7 @@ class WarmStart:
 
     @classmethod
     def empty(cls, space: ModelSpace, like: Tensor) -> "WarmStart":
-        size = 1 + sum(entry.size for entry in space.searched_hyperparameters) + space.num_scale
+        size = 1 + sum(entry.size for entry in space.searched_hyperparameters) + space.num_scale + space.width
         return cls(like.new_zeros(len(space.candidates), size), like.new_zeros(4, dtype=torch.long))
 
 

@@ -1,7 +1,8 @@
 """A level's observation noise: whether it is estimated, its variance at any row, and its derivatives for the fit.
 
-Estimated noise may fall towards a dial's target, as that of a Monte Carlo code does with its samples. With ``t`` the
-dial's distance from the target, the variance is then multiplied by ``w + (1 - w) t^q``. The share ``w`` remains there.
+Estimated noise may vary over the inputs, with a log that is linear in them. It may also fall towards a dial's target,
+as that of a Monte Carlo code does with its samples. With ``t`` the dial's distance from the target, the variance is
+then multiplied by ``w + (1 - w) t^q``. The share ``w`` remains there.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,11 +14,13 @@ from torch import Tensor
 
 from gpytorch_ar1.data.rows import Rows
 from gpytorch_ar1.kernels.hyperparameters import Derivatives, Hyperparameter, Normal
+from gpytorch_ar1.kernels.inputs import InputView
 from gpytorch_ar1.levels.spec import LevelSpec
 
-NOISE = "log_noise"
+NOISE, NOISE_SLOPES = "log_noise", "noise_slopes"
 # Of the logit of w and the log of q. A count of samples has a q of 1.
 NOISE_DECAY_PRIOR = Normal([-2.0, 0.0], [2.5, 0.5])
+_SLOPE_NORM = 3.5
 
 
 @dataclass(frozen=True)
@@ -25,20 +28,25 @@ class NoiseModel:
     """The noise of one level at given parameters, in the units in which the level is modelled.
 
     Attributes:
-        variances: The ``K`` candidates' shares of the variance, which is that of the coarsest run.
+        variances: The ``K`` candidates' shares of the variance, which is that of the coarsest run at the box's centre.
         inflation: The factor on it by which intervals allow for the estimate's error.
         decays: For each dial with which the noise falls, its column in the points and the ``K x 2`` parameters.
+        slopes: If the noise varies, the level's view of the inputs and the ``K x d`` slopes of its log in them.
     """
 
     variances: Tensor
     inflation: Tensor | float = 1.0
     decays: tuple[tuple[int, Tensor], ...] = ()
+    slopes: tuple[InputView, Tensor] | None = None
 
     def at(self, x: Tensor, inflated: bool = True) -> Tensor:
         """The ``… x n`` variances of new runs at ``… x n x d`` points of the unit cube."""
         variances = self.variances * self.inflation if inflated else self.variances
         for column, parameters in self.decays:
             variances = variances * _decay(x[..., column, None] + 0.5, *parameters.unbind(-1))[0]
+        if self.slopes is not None:
+            view, slopes = self.slopes
+            variances = variances * (view.coordinates(x).clamp(-0.5, 0.5) @ slopes.T).exp()
         return variances.sum(-1).expand(x.shape[:-1])
 
     def of_rows(self, rows: Rows) -> Tensor:
@@ -54,6 +62,7 @@ class NoiseBatch:
         is_estimated: 1 for those other rows.
         variance: ``B x 1``, the level's own.
         values: The hyperparameters by name.
+        x: ``B x n x d`` or ``1 x n x d`` coordinates inside the cube.
         t: ``B x n x k`` or ``1 x n x k``, the rows' distances from the dials' targets.
         dials: The places of those that vary.
     """
@@ -64,6 +73,7 @@ class NoiseBatch:
         is_estimated: Tensor,
         variance: Tensor,
         values: Mapping[str, Tensor],
+        x: Tensor,
         t: Tensor,
         dials: Sequence[int],
     ) -> None:
@@ -73,6 +83,11 @@ class NoiseBatch:
             if (name := noise_decay_name(dial)) in values:
                 factor, self._log_slopes[name] = _decay(t[..., dial], *values[name].split(1, -1))
                 self._estimated = self._estimated * factor
+        if NOISE_SLOPES in values:
+            self._estimated, self._log_slopes[NOISE_SLOPES] = (
+                self._estimated * (x * values[NOISE_SLOPES][:, None]).sum(-1).exp(),
+                x,
+            )
         self.variances = given + self._estimated
 
     def contract(self, weights: Tensor, vector: Tensor) -> Derivatives:
@@ -86,8 +101,18 @@ def noise_decay_name(dial: int) -> str:
     return f"noise_decay_{dial}"
 
 
+def noise_slope_prior(below: NoiseModel | None, num_inputs: int) -> Normal:
+    """Noise tends to grow where that of the level below does. The slopes' norm allows a tenfold deviation."""
+    if below is None or below.slopes is None:
+        return Normal(0.0, _SLOPE_NORM / max(num_inputs, 1) ** 0.5)
+    return Normal(
+        (below.variances @ below.slopes[1] / below.variances.sum()).tolist(),
+        _SLOPE_NORM / 2 / max(num_inputs, 1) ** 0.5,
+    )
+
+
 def noise_hyperparameters(num_dials: int) -> list[Hyperparameter]:
-    """Those that shape the noise. Its variance is listed with those of the kernel's terms."""
+    """Those of its fall with the dials. Its variance is listed with those of the kernel's terms."""
     return [Hyperparameter(noise_decay_name(dial), 2, (-15.0, 5.0)) for dial in range(num_dials)]
 
 
@@ -108,7 +133,7 @@ def starting_noise(spec: LevelSpec, rows: Rows, spread: float) -> float:
     """The level's variance before a fit. Where every row has its own, a new run gets their mean."""
     if estimates_noise(spec, rows):
         # From a small noise, gradient descent shrinks a flexible kernel's features until it explains nothing.
-        share = 0.1 if spec.noise == "learn" or isinstance(spec.kernel, Kernel) else 1e-4
+        share = 0.1 if spec.noise != "auto" or isinstance(spec.kernel, Kernel) else 1e-4
         return rows.replicate_variance or share * spread**2
     if len(rows) and not rows.noise.isnan().any():
         return float(rows.noise.mean())
@@ -119,4 +144,4 @@ def possible_noise(spec: LevelSpec, rows: Rows, is_noisy: bool) -> list[bool]:
     """Whether the level may be noise-free, noisy or either. ``is_noisy`` holds where nothing is estimated."""
     if not estimates_noise(spec, rows):
         return [is_noisy]
-    return [True] if spec.noise == "learn" or rows.replicate_variance else [False, True]
+    return [True] if spec.noise != "auto" or rows.replicate_variance else [False, True]

@@ -18,7 +18,7 @@ from gpytorch_ar1.kernels.kernel import LevelKernel, LowerScales, WeightedTerm
 from gpytorch_ar1.kernels.link import LINK_LENGTHSCALE
 from gpytorch_ar1.kernels.stationary import Stationary
 from gpytorch_ar1.kernels.terms import Correlation
-from gpytorch_ar1.levels.noise import NOISE, NoiseModel, estimates_noise, noise_decay_name, starting_noise
+from gpytorch_ar1.levels.noise import NOISE, NOISE_SLOPES, NoiseModel, estimates_noise, noise_decay_name, starting_noise
 from gpytorch_ar1.levels.normal_inverse_gamma import NormalInverseGamma
 from gpytorch_ar1.levels.prior import LevelPrior
 from gpytorch_ar1.levels.space import CandidateModel, ModelSpace
@@ -44,6 +44,7 @@ class LevelScaling:
         log_ratio: See `InputView`.
         has_dial: Per dial, whether it varies on the level, which then has an error of its own.
         finest: Per dial, the smallest distance from its target among the level's rows, in the unit cube.
+        noise_varies: Whether the noise changes over the inputs.
     """
 
     offset: Tensor
@@ -57,6 +58,7 @@ class LevelScaling:
     log_ratio: Tensor
     has_dial: Tensor
     finest: Tensor
+    noise_varies: Tensor
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ class LevelParameters:
         trend, scale = space.bases(box, view.keeps)
         return LevelPrior(
             kernel=self._kernel(view, inflation),
-            noise=self._noise(rows, inflation),
+            noise=self._noise(view, rows, inflation),
             trend=trend,
             scale=scale,
             offset=scaling.offset,
@@ -183,7 +185,7 @@ class LevelParameters:
         """Each candidate's share of the variance whose log has this name."""
         return self.values[name][:, 0].exp() * self.trend.new_tensor(shares)
 
-    def _noise(self, rows: Rows, inflation: Tensor | float) -> NoiseModel:
+    def _noise(self, view: InputView, rows: Rows, inflation: Tensor | float) -> NoiseModel:
         is_estimated = estimates_noise(self.space.spec, rows)
         if not self.is_noisy:
             # Repeats that disagree prove noise, whatever an earlier fit found.
@@ -192,7 +194,8 @@ class LevelParameters:
         if not is_estimated:
             return NoiseModel(variances)
         decays = tuple((self.space.width + dial, self.values[noise_decay_name(dial)].clone()) for dial in self.dials)
-        return NoiseModel(variances, inflation, decays)
+        slopes = (view, self.values[NOISE_SLOPES].clone()) if self.scaling.noise_varies else None
+        return NoiseModel(variances, inflation, decays, slopes)
 
     def _discretization(self, view: InputView, inflation: Tensor | float) -> Discretization | None:
         if not (dials := self.dials):

@@ -13,7 +13,7 @@ from gpytorch_ar1.kernels.link import LINK_LENGTHSCALE
 from gpytorch_ar1.kernels.stationary import KERNEL_NAMES, LENGTHSCALE, RADIAL_KERNELS, stationary_hyperparameters
 from gpytorch_ar1.kernels.terms import OWN, POLYNOMIALS, TERMS, Correlation, KernelTerm
 from gpytorch_ar1.levels.bases import Basis
-from gpytorch_ar1.levels.noise import NOISE, noise_hyperparameters
+from gpytorch_ar1.levels.noise import NOISE, NOISE_SLOPES, noise_hyperparameters
 from gpytorch_ar1.levels.spec import LevelSpec
 from gpytorch_ar1.levels.structures import LINEAR, NONLINEAR, STRUCTURES, Structure
 
@@ -98,7 +98,10 @@ class ModelSpace:
             self.rivals = _grouped(candidate for pair in kernels.items() for candidate in _candidates(*pair))
         self.candidates = _grouped(self.plain + self.rivals)
         self.most_averaged = _MOST_AVERAGED if spec.is_automatic and spec.inducing_points is None else 1
-        self.hyperparameters = self._hyperparameters_of(self.terms)
+        # A search takes these in only once the rows have shown that the noise varies.
+        may_vary = spec.noise == "varying" or (spec.noise == "auto" and spec.is_automatic)
+        self.noise_slopes = (Hyperparameter(NOISE_SLOPES, self.width, (-15.0, 15.0)),) if may_vary else ()
+        self.hyperparameters = (*self._hyperparameters_of(self.terms), *self.noise_slopes)
         self.searched_hyperparameters = self._hyperparameters_of(self.searched_terms)
         is_given = {
             LENGTHSCALE: spec.lengthscale is not None or isinstance(spec.kernel, Kernel),

@@ -33,7 +33,8 @@ class LevelSpec:
             to an ``n x p`` basis, written with torch.
         scale: The form of ρ: ``"constant"``, ``"linear"``, ``"quadratic"``, a basis function as for the
             trend, or a number to fix ρ. Level 0 ignores it.
-        noise: ``"auto"`` (noisy or not, by evidence), ``"learn"``, or a variance: 0.0 for a deterministic code.
+        noise: ``"auto"`` (none, constant or varying, by evidence), ``"learn"`` (constant), ``"varying"`` (its log is
+            linear in the inputs), or a variance: 0.0 for a deterministic code.
         prior: A `NormalInverseGamma` on the coefficients and σ². The default is Jeffreys' prior.
         integrate: What the error bars allow for: ``"none"`` plugs all estimates in, ``"coefficients"``
             integrates γ and β out, and ``"all"`` also inflates the variances for the estimated hyperparameters.
@@ -46,6 +47,8 @@ class LevelSpec:
             those that vary on it or below.
         order: The order at which a continuous fidelity converges: one number, or a dict by its column. By default it
             is learned.
+        outliers: ``"auto"`` gives rows that their neighbours contradict a noise of their own, where the link is
+            automatic and the noise is estimated. ``"keep"`` trusts every row.
 
     Example:
         >>> levels = [LevelSpec(inducing_points=512), LevelSpec(scale="linear", noise=0.0)]
@@ -63,6 +66,7 @@ class LevelSpec:
     link: str = "auto"
     inputs: Any = None
     order: Any = None
+    outliers: str = "auto"
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -74,7 +78,7 @@ class LevelSpec:
         elif not callable(self.scale):
             self._store_number("scale", "a finite number", math.isfinite)
         if isinstance(self.noise, str):
-            check_choice("noise", self.noise, ("auto", "learn"), " or a variance")
+            check_choice("noise", self.noise, ("auto", "learn", "varying"), " or a variance")
         else:
             self._store_number("noise", "a variance of 0.0 or more", lambda value: 0 <= value < math.inf)
         if self.variance is not None:
@@ -87,6 +91,7 @@ class LevelSpec:
         if self.inducing_points is not None:
             self._store_inducing_points()
         check_choice("link", self.link, ("auto", "linear", "nonlinear"))
+        check_choice("outliers", self.outliers, ("auto", "keep"))
         if self.inputs is not None:
             self._store_inputs()
         if self.order is not None:
@@ -110,6 +115,10 @@ class LevelSpec:
         """Whether the form of the level is left to the evidence. A model that the user names stays what it is."""
         is_free = self.scale == "constant" and self.variance is None and self.prior is None
         return self.warps_inputs and is_free and self.link != "linear"
+
+    @property
+    def seeks_outliers(self) -> bool:
+        return self.outliers == "auto" and self.is_automatic and self.estimates_noise
 
     @property
     def fixes_everything(self) -> bool:
