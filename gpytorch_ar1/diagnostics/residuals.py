@@ -26,7 +26,9 @@ _LARGEST_SHARE = 0.15
 # The chances that a level without outliers has a suspect, and that such a suspect is then found to be an outlier.
 _SUSPICION, _CONVICTION = 0.05, 1e-4
 # An outlier is off by at least this share of the level's spread, and by this multiple of its neighbours' residuals.
-_LEAST_SIZE, _ISOLATION = 0.25, 3.0
+_LEAST_SIZE, _ISOLATION = 0.05, 3.0
+# The residuals of a rough function have long tails. So a level has outliers only if one is off by this many deviations.
+_BEYOND_DOUBT = 20.0
 _NUM_NEIGHBOURS = 6
 
 
@@ -78,6 +80,8 @@ class Residuals:
         is_suspect = known & (scores > self._limit(_SUSPICION, spare)) & (np.abs(residuals) > self._least)
         is_outlier = is_suspect & (scores > self._limit(_CONVICTION, spare))
         is_outlier[is_outlier] = self._is_alone(np.flatnonzero(is_outlier), residuals)
+        is_outlier &= (scores[is_outlier] > _BEYOND_DOUBT).any()
+        is_promising = not known.any() or (scores[is_suspect] > _BEYOND_DOUBT / 3).any()
 
         quadratic, found, is_left = scale * spare, [], self._is_judged.copy()
         for _ in range(max(int(_LARGEST_SHARE * len(alpha)), 1) - int(is_suspect.sum())):
@@ -94,7 +98,7 @@ class Residuals:
             # Leaving a row out is a Schur complement.
             column = inverse[:, row] / precision[row]
             alpha, inverse = alpha - column * alpha[row], inverse - np.outer(column, inverse[row])
-        places = np.flatnonzero(is_suspect)
+        places = np.flatnonzero(is_suspect & is_promising)
         return Suspects(places, residuals[places], variances[places], is_outlier[places])
 
     def noise_varies(self, numeric: Tensor) -> bool:

@@ -17,6 +17,7 @@ from gpytorch_ar1.inference.conditional import Support
 from gpytorch_ar1.inference.exact import ExactConditioner
 from gpytorch_ar1.inference.recursion import LevelPosterior, support_of_rows
 from gpytorch_ar1.inference.variational import choose_inducing_points, condition_sparsely
+from gpytorch_ar1.kernels.curvature import curvature_coefficients
 from gpytorch_ar1.kernels.terms import Needs, needs_of
 from gpytorch_ar1.levels.initial import source_map
 from gpytorch_ar1.levels.module import WarmStart
@@ -127,7 +128,11 @@ class LevelFit:
             return FitResult(self.parameters, self._condition(self._prior()), self._optima)
         if self.parameters.is_sparse(self.rows):
             self._polish_variational_level()
-        return self._solve_for_coefficients()
+        result = self._solve_for_coefficients()
+        is_open = (
+            self._has_choice and self.parameters.space.spec.is_automatic and not self.parameters.is_sparse(self.rows)
+        )
+        return self._with_unseen_curvature(result) if is_open else result
 
     def _subset_sizes(self) -> list[int]:
         space, count = self.parameters.space, len(self.rows)
@@ -152,6 +157,17 @@ class LevelFit:
         if prior.inducing_points is not None:
             return condition_sparsely(prior, self.rows, self.lower)
         return ExactConditioner(prior, self._support_of(self.rows), self.rows)()
+
+    def _with_unseen_curvature(self, result: FitResult) -> FitResult:
+        parameters, residual = self.parameters, self.rows.y
+        if self.lower:
+            rho = parameters.coefficients[parameters.space.num_trend]
+            residual = residual - rho * self._support_of(self.rows).below.mean
+        curvature = curvature_coefficients(parameters.view(self.box).coordinates(self.rows.x), residual)
+        if torch.equal(curvature, parameters.scaling.curvature):
+            return result
+        self.parameters = replace(parameters, scaling=replace(parameters.scaling, curvature=curvature))
+        return self._solve_for_coefficients()
 
     def _polish_variational_level(self) -> None:
         count = len(self.parameters.inducing_points)

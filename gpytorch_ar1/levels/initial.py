@@ -119,6 +119,7 @@ def _scaling(space: ModelSpace, box: Box, rows: Sequence[Rows], log_ratio: Tenso
         has_dial=coarsest > finest,
         finest=finest,
         noise_varies=box.varies.new_tensor(spec.noise == "varying"),
+        curvature=mean.new_zeros(4, space.width),
     )
 
 

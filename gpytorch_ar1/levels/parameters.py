@@ -12,6 +12,7 @@ from torch import Tensor
 from gpytorch_ar1.data.box import Box
 from gpytorch_ar1.data.rows import Rows
 from gpytorch_ar1.data.tensors import digest
+from gpytorch_ar1.kernels.curvature import UnseenCurvature
 from gpytorch_ar1.kernels.discretization import DialError, Discretization, dial_names, error_lengthscales
 from gpytorch_ar1.kernels.inputs import InputView
 from gpytorch_ar1.kernels.kernel import LevelKernel, LowerScales, WeightedTerm
@@ -45,6 +46,7 @@ class LevelScaling:
         has_dial: Per dial, whether it varies on the level, which then has an error of its own.
         finest: Per dial, the smallest distance from its target among the level's rows, in the unit cube.
         noise_varies: Whether the noise changes over the inputs.
+        curvature: The coefficients of `UnseenCurvature`, which are zero for an input with many values.
     """
 
     offset: Tensor
@@ -59,6 +61,7 @@ class LevelScaling:
     has_dial: Tensor
     finest: Tensor
     noise_varies: Tensor
+    curvature: Tensor
 
 
 @dataclass(frozen=True)
@@ -217,6 +220,8 @@ class LevelParameters:
                 terms.append(
                     WeightedTerm.of(term, variances if term.parameter in space.given else variances * inflation)
                 )
+        if scaling.curvature.any():
+            terms.append(WeightedTerm.of(UnseenCurvature(scaling.curvature), self.trend.new_tensor(weights)))
         stationary: Stationary | Kernel | None = self.kernel
         if stationary is None:
             stationary = Stationary.of([own.kernel for own in self.weights], self.values, view.categories)
