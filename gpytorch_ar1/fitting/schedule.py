@@ -150,9 +150,12 @@ class _OutputFit:
                 break
             trial = self._trial(proposed)
         final = others.joined(table.select(torch.from_numpy(is_open & suspects.is_outlier)))
-        result, self._rows, self.outliers = next(
-            (own for own in (trial, first) if _same_rows(final, own[2])), None
-        ) or self._trial(final)
+        if trial is not first and _same_rows(final, outliers):
+            # The last fit knows better than the one before what those rows should have been.
+            trial = result, rows, replace(outliers, predicted=final.predicted, weight=final.weight)
+        else:
+            trial = first if _same_rows(final, first[2]) else self._trial(final)
+        result, self._rows, self.outliers = trial
         return result
 
     def _trial(self, outliers: OutlierTable) -> tuple[FitResult, tuple[Rows, ...], OutlierTable]:

@@ -83,6 +83,7 @@ def test_example_2():
     [
         LevelSpec(),
         LevelSpec(scale="linear"),
+        LevelSpec(noise="varying"),
         LevelSpec(kernel="matern52_product", trend="zero", scale=0.7),
         LevelSpec(kernel="rbf", trend="constant", prior=NormalInverseGamma([1.0, 0.0], 0.5, 2.0, 0.3)),
     ],
