@@ -1,4 +1,4 @@
-"""Choosing a power of the output and logarithms of inputs, by the evidence of the cheapest level."""
+"""Choosing a power of the output and logarithms of inputs. The cheapest level proposes, and the others may object."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from gpytorch_ar1.fitting.batching import FitControl, SearchJob, run_jobs
 from gpytorch_ar1.fitting.search import LevelSearch
 from gpytorch_ar1.inference.hierarchy import Hierarchy
 from gpytorch_ar1.inference.outliers import OutlierTable
-from gpytorch_ar1.inference.recursion import support_at
+from gpytorch_ar1.inference.recursion import LevelPosterior, support_at
 from gpytorch_ar1.kernels.terms import Needs
 from gpytorch_ar1.levels.initial import initial_parameters
 from gpytorch_ar1.levels.noise import estimates_noise
@@ -28,6 +28,8 @@ _LEAST_OUTPUT_SPAN, _LEAST_INPUT_SPAN = 1.3, 20.0
 # Half of such an input's values lie in this share of its range.
 _CROWDED_SHARE = 0.25
 _LEAST_ROWS, _MOST_ROWS = 8, 100
+# The evidence, in -2 log likelihood, that settles a choice.
+_CLEAR_EVIDENCE = 6.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,24 @@ def choose_rescalings(
         if min(values) < best[job.group]:
             best[job.group], chosen[job.group] = min(values), option
     return chosen
+
+
+def upper_levels_reject(power: PowerTransform, posteriors: Sequence[LevelPosterior], rows: Sequence[Rows]) -> bool:
+    """Whether, all told, straight lines in the levels below explain the rows clearly better without the power."""
+    evidence = 0.0
+    for index, own in enumerate(rows[1:], 1):
+        if len(own := own.select(torch.arange(min(len(own), _MOST_ROWS), device=own.y.device))) > 2:
+            below = support_at(own.x, posteriors[:index], Needs.MEAN).below.mean
+            y, gain = power.invert(own.y)
+            evidence += _misfit(below, own.y) + 2 * float(gain.log().sum()) - _misfit(power.invert(below)[0], y)
+    return evidence > _CLEAR_EVIDENCE
+
+
+def _misfit(x: Tensor, y: Tensor) -> float:
+    """-2 log likelihood of a straight line, up to a constant."""
+    x, y = x - x.mean(), y - y.mean()
+    residual = y - x * (x @ y) / (x @ x).clamp_min(1e-300)
+    return len(y) * float(residual.square().mean().clamp_min(1e-300).log())
 
 
 def _options(
@@ -97,10 +117,10 @@ def _job(
     if is_powered:
         y = option.power(rows.y)
         stretch = scaling.spread / y.std().clamp_min(1e-300)
-        penalty += 6 + 0.3 * len(rows) - 2 * float((stretch / option.power.gain(rows.y)).log().sum())
+        penalty += _CLEAR_EVIDENCE + 0.3 * len(rows) - 2 * float((stretch / option.power.gain(rows.y)).log().sum())
         rows = replace(rows, y=scaling.offset + (y - y.mean()) * stretch)
     if option.log_ratio is not None:
-        penalty += 6 + 0.1 * len(rows)
+        penalty += _CLEAR_EVIDENCE + 0.1 * len(rows)
         start = replace(start, scaling=replace(scaling, log_ratio=option.log_ratio))
     support = support_at(rows.x, (), Needs.NOTHING)
     search = LevelSearch(start, start.prior(option.box, rows), (), support, rows, control.objective)

@@ -12,7 +12,7 @@ from gpytorch_ar1.diagnostics.residuals import Residuals, is_confirmed_above
 from gpytorch_ar1.fitting.batching import FitControl
 from gpytorch_ar1.fitting.level import FitResult, LevelFit, fit_levels
 from gpytorch_ar1.fitting.outliers import known_outliers, table_of
-from gpytorch_ar1.fitting.rescaling import Rescaling, choose_rescalings
+from gpytorch_ar1.fitting.rescaling import Rescaling, choose_rescalings, upper_levels_reject
 from gpytorch_ar1.inference.hierarchy import Hierarchy, condition
 from gpytorch_ar1.inference.outliers import OutlierTable
 from gpytorch_ar1.levels.initial import dial_ranges, ignored_inputs, initial_parameters
@@ -38,12 +38,12 @@ def fit_hierarchies(hierarchies: Sequence[Hierarchy], control: FitControl) -> li
         outputs.append(_OutputFit(hierarchy, outliers, continues and _same_rows(outliers, hierarchy.outliers), control))
     _fit_level(outputs, control)
     # The cheapest level chose the power while its outliers still counted, so it chooses again.
-    again = [output for output in outputs if output.may_choose_again]
-    for output in again:
-        output.start_again()
-    _fit_level(again, control)
+    _fit_level([output.restarted() for output in outputs if output.may_choose_again], control)
     for _ in hierarchies[0].levels[1:]:
         _fit_level(outputs, control)
+    without_power = [output.restarted(drops_power=True) for output in outputs if output.rejects_power]
+    for _ in hierarchies[0].levels:
+        _fit_level(without_power, control)
     for output in outputs:
         output.store()
     return [output.results for output in outputs]
@@ -51,7 +51,7 @@ def fit_hierarchies(hierarchies: Sequence[Hierarchy], control: FitControl) -> li
 
 def _fit_level(outputs: Sequence["_OutputFit"], control: FitControl) -> None:
     """Fit the next level of each output."""
-    fresh = [output for output in outputs if not output.continues and not output.results]
+    fresh = [output for output in outputs if output.chooses_rescaling and not output.results]
     chosen = choose_rescalings([own.hierarchy for own in fresh], [own.outliers for own in fresh], control)
     for output, rescaling in zip(fresh, chosen, strict=True):
         output.rescaling = rescaling
@@ -67,6 +67,7 @@ class _OutputFit:
         self.hierarchy, self.continues, self._control, self._is_unchanged = hierarchy, continues, control, continues
         self.outliers = self._first_outliers = hierarchy.outliers if continues else outliers
         self.rescaling = Rescaling(hierarchy.box, hierarchy.power, hierarchy.levels[0].scaling.read().log_ratio)
+        self.chooses_rescaling = not continues
         self._rows: tuple[Rows, ...] = ()
         self._searched_rows: list[int] = []
         self.results: list[FitResult] = []
@@ -76,9 +77,18 @@ class _OutputFit:
         is_open = self.hierarchy.named_exponent is None and has_one_sign(self.outliers.applied(self.hierarchy.data).y)
         return is_open and not _same_rows(self.outliers, self._first_outliers)
 
-    def start_again(self) -> None:
+    @property
+    def rejects_power(self) -> bool:
+        power, posteriors = self.rescaling.power, [result.posterior for result in self.results]
+        is_chosen = self.chooses_rescaling and self.hierarchy.named_exponent is None and not power.is_identity
+        return is_chosen and upper_levels_reject(power, posteriors, self._rows)
+
+    def restarted(self, drops_power: bool = False) -> "_OutputFit":
         self.continues = self._is_unchanged = False
-        self._searched_rows, self.results = [], []
+        self._searched_rows, self.results, self.chooses_rescaling = [], [], not drops_power
+        if drops_power:
+            self.rescaling = replace(self.rescaling, power=self.hierarchy.default_scaling(self.hierarchy.data)[1])
+        return self
 
     def next_level(self) -> LevelFit | None:
         """The fit of the next level; or None if its last result still holds, which is then added to the results."""
