@@ -23,8 +23,9 @@ Array = np.ndarray
 # With fewer degrees of freedom the residuals say too little. With more rows the inverse costs as much as the fit.
 _LEAST_SPARE_ROWS, _MOST_ROWS = 8, 4000
 _LARGEST_SHARE = 0.15
-# The chances that a level without outliers has a suspect, and that such a suspect is then found to be an outlier.
-_SUSPICION, _CONVICTION = 0.05, 1e-4
+# The chances, on a level without outliers, that a row is suspected, that a second fit is tried for it, and that it is
+# then still far off.
+_SUSPICION, _SECOND_FIT, _CONVICTION = 0.05, 0.002, 1e-4
 # An outlier is off by at least this share of the level's spread, and by this multiple of its neighbours' residuals.
 _LEAST_SIZE, _ISOLATION = 0.05, 3.0
 # The residuals of a rough function have long tails. So a level has outliers only if one is off by this many deviations.
@@ -81,7 +82,7 @@ class Residuals:
         is_outlier = is_suspect & (scores > self._limit(_CONVICTION, spare))
         is_outlier[is_outlier] = self._is_alone(np.flatnonzero(is_outlier), residuals)
         is_outlier &= (scores[is_outlier] > _BEYOND_DOUBT).any()
-        is_promising = not known.any() or (scores[is_suspect] > _BEYOND_DOUBT / 3).any()
+        is_promising = (scores[is_suspect] > 0.6 * _BEYOND_DOUBT).any()
 
         quadratic, found, is_left = scale * spare, [], self._is_judged.copy()
         for _ in range(max(int(_LARGEST_SHARE * len(alpha)), 1) - int(is_suspect.sum())):
@@ -95,6 +96,9 @@ class Residuals:
             found.append(row)
             if gains[row] * spare > self._limit(_SUSPICION, spare) ** 2 * quadratic:
                 is_suspect[found] = True
+                is_promising |= (
+                    not known.any() and gains[row] * spare > self._limit(_SECOND_FIT, spare) ** 2 * quadratic
+                )
             # Leaving a row out is a Schur complement.
             column = inverse[:, row] / precision[row]
             alpha, inverse = alpha - column * alpha[row], inverse - np.outer(column, inverse[row])

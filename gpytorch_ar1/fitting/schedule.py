@@ -23,7 +23,7 @@ from gpytorch_ar1.transforms.power import has_one_sign
 # A level is searched afresh once it has grown by this factor. Until then the last optima are good starts.
 _GROWTH_BEFORE_NEW_SEARCH = 1.25
 # Each round of down-weighing lays smaller outliers bare.
-_MOST_ROUNDS = 3
+_MOST_ROUNDS = 2
 
 
 @torch.no_grad()
@@ -156,7 +156,7 @@ class _OutputFit:
                 else ~is_confirmed_above(suspects, rows[index], rows[index + 1])
             )
             proposed = others.joined(table.select(torch.from_numpy(is_open)))
-            if not remaining or _same_rows(proposed, outliers):
+            if not remaining or _same_rows(proposed, outliers) or _same_rows(proposed, first[2]):
                 break
             trial = self._trial(proposed)
         final = others.joined(table.select(torch.from_numpy(is_open & suspects.is_outlier)))
