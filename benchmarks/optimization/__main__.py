@@ -13,19 +13,21 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.optimization import dials, exploring, problems
+from benchmarks.optimization.batches import compare_batches
 from benchmarks.optimization.noise import compare_answers
 from benchmarks.optimization.races import race, run_single_level
 from benchmarks.optimization.records import Records, shipped_runs
-from benchmarks.optimization.steps import time_steps
+from benchmarks.optimization.steps import time_pending, time_steps
 from benchmarks.optimization.suite import reused_runs, tuning_and_held_out
 from benchmarks.optimization.unseen import unseen_problems
 from benchmarks.optimization.wide import compare_ends, wide_problems
 from benchmarks.timing import use_one_thread
 
 SUITES = (
-    *("tuning", "held-out", "wide", "tuned", "unseen", "useless"),
+    *("tuning", "held-out", "wide", "batches", "pending", "tuned", "unseen", "useless"),
     *("constrained", "smt", "pareto", "categories", "explore", "dials", "noise", "time"),
 )
+SMALL = ("camel-stretched-20", "goldstein_price-curved-10", "michalewicz-shifted-5")
 
 
 def main() -> None:
@@ -69,6 +71,8 @@ def main() -> None:
         "tuning": (tuning, races(*alone)),
         "held-out": (held_out, races(*alone)),
         "wide": (wide_problems(), partial(compare_ends, records)),
+        "batches": ({name: tuning[name] for name in SMALL}, partial(compare_batches, records)),
+        "pending": ({"levy": unseen_problems()["levy"]}, time_pending),
         "tuned": (
             tuned | ({"cof": problems.cof_problem(data / "cof_xe_kr.csv")} if data else {}),
             races(*alone, *["multi"] * arguments.multi),

@@ -1,9 +1,11 @@
 """The time of `Study.ask` beside that of one step of the single-level BoTorch loop, at 100 trials."""
 
+import time
 import warnings
 from functools import partial
 from statistics import fmean
 
+import numpy as np
 import torch
 
 from benchmarks.optimization import rivals
@@ -34,3 +36,21 @@ def time_steps(problems: dict[str, Problem]) -> None:
         figures = [fmean(ours), max(ours), fmean(theirs), fmean(ours) / fmean(theirs)]
         rows.append([name, *(f"{figure:.2f}" for figure in figures)])
     print_table("Seconds per step", ["problem", "ask", "slowest ask", "single-level step", "ratio"], rows)
+
+
+def time_pending(problems: dict[str, Problem]) -> None:
+    """The processor time of 50 calls of ``ask`` with none told, over that of the first 5, after 100 + 20 results."""
+    rows = []
+    for name, problem in problems.items():
+        study, generator = Study(problem.bounds, costs=problem.costs), np.random.default_rng(0)
+        for level, size in enumerate((100, 20)):
+            x = generator.uniform(*problem.bounds, size=(size, problem.bounds.shape[1]))
+            study.add(x, level, [problem(row, level)[0] for row in x])
+        study.discard(study.ask())  # The fit is not timed.
+        times = [time.process_time()]
+        for _ in range(50):
+            study.ask()
+            times.append(time.process_time())
+        few, many = times[5] - times[0], times[50] - times[0]
+        rows.append([name, f"{few:.2f}", f"{many:.2f}", f"{many / few:.1f}"])
+    print_table("Seconds with none told", ["problem", "5 calls", "50 calls", "ratio"], rows)

@@ -9,6 +9,7 @@ from gpytorch_ar1.optimization.acquisition import (
     LogGainPerCost,
     LogVarianceReductionPerCost,
 )
+from gpytorch_ar1.optimization.convergence import Convergence
 from gpytorch_ar1.optimization.problems.parameters import Categorical, Float, Integer
 from gpytorch_ar1.optimization.recommendation import Recommendation
 from gpytorch_ar1.optimization.study import Study
@@ -16,6 +17,7 @@ from gpytorch_ar1.optimization.trial import Trial
 
 __all__ = [
     "Categorical",
+    "Convergence",
     "Float",
     "Integer",
     "LogFailureUncertaintyReductionPerCost",

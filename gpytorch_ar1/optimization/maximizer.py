@@ -33,17 +33,6 @@ class Region(Protocol):
     def confined(self, points: Tensor) -> Tensor: ...
 
 
-def distance_to_nearest(points: Tensor, others: Tensor) -> Tensor:
-    """For each of ``n x d`` points, the distance to the nearest of ``m x d`` others; infinite if there are none."""
-    if len(others) == 0:
-        return points.new_full(points.shape[:-1], math.inf)
-    # The matrix-product shortcut would put equal points 1e-8 apart.
-    distances = (
-        torch.cdist(chunk, others, compute_mode="donot_use_mm_for_euclid_dist") for chunk in points.split(_ROWS_AT_ONCE)
-    )
-    return torch.cat([chunk.amin(dim=-1) for chunk in distances])
-
-
 def best_row(score: Score, points: Tensor) -> tuple[Tensor, int, float]:
     """The point and the column of the highest score among ``points``, and that score."""
     with torch.no_grad():
@@ -51,12 +40,12 @@ def best_row(score: Score, points: Tensor) -> tuple[Tensor, int, float]:
 
 
 def best_by_sampling(
-    score: Score, region: Region, starts: Tensor, generator: torch.Generator
+    score: Score, region: Region, starts: Tensor, generator: torch.Generator, box: Tensor | None = None
 ) -> tuple[Tensor, int, float]:
     """Sample widely, then ever closer to each level's best points, and polish a winner of the last column.
 
     A model scores hundreds of points in the time of a few single ones, so this beats many gradient starts. A cheap run
-    need not be placed to the last digit.
+    need not be placed to the last digit. The polish keeps within the ``2 x d`` corners of a ``box``.
     """
     with torch.no_grad():
         points = torch.cat([region.sample(_RANDOM_POINTS, generator), starts])
@@ -73,7 +62,8 @@ def best_by_sampling(
         def placed(coordinates: Tensor) -> Tensor:
             return region.confined(point.masked_scatter(free, coordinates)[None])
 
-        moved, polished = _polish(lambda own: score(placed(own))[0, column], point[free], value)
+        bounds = [(0, 1)] * int(free.sum()) if box is None else box.T[free].tolist()
+        moved, polished = _polish(lambda own: score(placed(own))[0, column], point[free], value, bounds)
         if polished > value:
             return placed(moved)[0], column, polished
     return point, column, value
@@ -101,7 +91,7 @@ def _best(points: Tensor, scores: Tensor) -> tuple[Tensor, int, float]:
     return points[row], column, float(scores[row, column])
 
 
-def _polish(score: Callable[[Tensor], Tensor], start: Tensor, start_value: float) -> tuple[Tensor, float]:
+def _polish(score: Callable[[Tensor], Tensor], start: Tensor, start_value: float, bounds: list) -> tuple[Tensor, float]:
     visited = [(start, start_value)]
 
     def loss_and_gradient(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
@@ -114,6 +104,6 @@ def _polish(score: Callable[[Tensor], Tensor], start: Tensor, start_value: float
         visited.append((point.detach(), value.item()))
         return -value.item(), -gradient.numpy()
 
-    options = {"maxfun": _POLISH_EVALUATIONS, "maxls": 6, "ftol": 1e-4}
-    minimize(loss_and_gradient, start.numpy(), jac=True, bounds=[(0, 1)] * len(start), options=options)
+    options = {"maxfun": max(_POLISH_EVALUATIONS, 2 * len(start)), "maxls": 6, "ftol": 1e-4}
+    minimize(loss_and_gradient, start.numpy(), jac=True, bounds=bounds, options=options)
     return max(visited, key=lambda visit: visit[1])

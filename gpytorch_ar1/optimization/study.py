@@ -12,6 +12,7 @@ import numpy as np
 
 from gpytorch_ar1.errors import warn
 from gpytorch_ar1.model import AR1MultiFidelityGP
+from gpytorch_ar1.optimization.convergence import Convergence, convergence
 from gpytorch_ar1.optimization.emulator import StudyModel
 from gpytorch_ar1.optimization.failure_probability import FailureProbability, checked_tolerance
 from gpytorch_ar1.optimization.problems.goals import Goals, Limits
@@ -195,6 +196,8 @@ class Study:
     ) -> Recommendation:
         """The best point of `model` at the target level: the answer when results are noisy.
 
+        Without noise it is the best run, unless another point is predicted to beat that by three standard deviations.
+
         Args:
             objective: With several objectives, the one to be best in.
             risk: Points are judged by their mean, made worse by this many standard deviations of the prediction.
@@ -224,6 +227,16 @@ class Study:
             raise ValueError("Only a study with direction='reliability' has one. Use study.model.propagate(inputs).")
         self._model_of_target()
         return cast(Estimate, self._failure.estimate(self._runs()))
+
+    @on_cpu_with_gradients()
+    def convergence(self, tolerance: float | None = None) -> Convergence:
+        """Whether the search for one optimum is still improving, has converged, or has only stalled.
+
+        Args:
+            tolerance: The least gain that counts, in the objective's units. By default it is a thousandth of the
+                standard deviation of the target's results.
+        """
+        return convergence(self._runs(), self._problem, self._seed, self._options, tolerance)
 
     def to_frame(self, backend: str | None = None) -> Any:
         """A data frame with a row per trial: its number, level, state and cost, its parameters and its results.

@@ -114,7 +114,7 @@ class Scheduler:
             if choice is None:
                 break
             x, label = space.to_x(choice[0][None])[0], fidelities.labels[choice[1]] if level is None else level
-            price = self._price(label)
+            price = min(self._price(label), total - budget.spent)  # A run may be known to cost less than the mean.
             started.append(
                 replace(self.storage.new_trial(len(self.storage.trials) + len(chosen), x, label), cost=price)
             )

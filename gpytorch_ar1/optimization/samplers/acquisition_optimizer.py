@@ -1,31 +1,31 @@
 """Find the run with the highest acquisition value per cost, away from pending and failed runs."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.optimization.maximizer import Score, distance_to_nearest
+from gpytorch_ar1.optimization.maximizer import Score
 from gpytorch_ar1.optimization.problems.fidelities import Budget
+from gpytorch_ar1.optimization.problems.goals import Limits
 from gpytorch_ar1.optimization.problems.spaces import SearchSpace
+from gpytorch_ar1.optimization.samplers.costs import costs_at
+from gpytorch_ar1.optimization.samplers.failures import Failures
 from gpytorch_ar1.optimization.samplers.runs import Runs
+from gpytorch_ar1.optimization.samplers.trust_region import TrustRegion
 
 Choice = tuple[Tensor, int]
 """The point of a run, and the index of its level."""
 
-_CAUTIOUS_CHANCE = 0.99
 # The penalty around a pending run. Its radius is in units of the inputs' ranges, and it has gone by three times that.
 _RADIUS, _HEIGHT = 0.01, 100.0
 # While a level has few runs, the radius is this share of the cube's diagonal over their number. That spreads a batch.
 _EARLY_RADIUS = 0.25
-# The odds of success are (distance to a failure / distance to a success) to this power.
-_SHARPNESS = 12.0
-# Below this a run is ruled out. A model stays uncertain where runs fail, and in the end that outweighs any odds.
-_LEAST_CHANCE = 0.05
-# Stands in for the distance to a success while a level has none, in units of the cube's diagonal.
-_REACH_OF_A_LONE_FAILURE = 0.25
+# Once the target has failed, it is not run where a cheap run could foretell a failure of more than this chance.
+_MOST_AVOIDABLE_RISK = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,10 @@ class AcquisitionOptimizer:
 
     Attributes:
         open_levels: The levels that may be run now.
-        final_level: A level whose runs are not repeated at any other level either.
-        is_cautious: Whether to keep well away from failures.
+        final_level: A level whose runs are not repeated at any other level either. A cheaper run is also worth the
+            failure that it may spare this level.
+        checks: The limits of the pass-or-fail results, by their column.
+        region: The part of the space to search; by default all of it.
     """
 
     space: SearchSpace
@@ -44,7 +46,8 @@ class AcquisitionOptimizer:
     budget: Budget
     seed: int
     final_level: int | None = None
-    is_cautious: bool = False
+    checks: Mapping[int, Limits] | None = None
+    region: TrustRegion | None = None
 
     def best(
         self, log_value: Score, levels: list[int], starts: Tensor, is_rough: bool = False
@@ -58,26 +61,44 @@ class AcquisitionOptimizer:
             is_rough: Whether to search only there.
         """
         runs, space, prices = self.runs, self.space, self.budget.costs
-        costs = runs.costs.new_tensor([prices[level] if level in self.open_levels else math.inf for level in levels])
+        failures, is_open = (
+            Failures(runs, len(prices), self.checks),
+            torch.tensor([level in self.open_levels for level in levels]),
+        )
         tried = [runs.points[(runs.levels == level) | (runs.levels == self.final_level)] for level in levels]
         pending, indices = runs[runs.pending], runs.levels.new_tensor(levels)
         radii = (_EARLY_RADIUS * math.sqrt(space.dimension) / runs.levels.bincount()[pending.levels]).clamp_min(_RADIUS)
 
         def log_value_per_cost(points: Tensor) -> Tensor:
-            log_chance = log_chance_of_success(points, runs, len(prices))[:, levels]
-            if self.is_cautious:
-                log_chance = log_chance.masked_fill(log_chance < math.log(_CAUTIOUS_CHANCE), -math.inf)
-            score = log_value(points) + log_chance - costs.log()
+            score = log_value(points)
+            if failures:
+                log_chance, warning = (table[:, levels] for table in failures(points))
+                if levels[-1] == self.final_level:
+                    score = _with_warnings(score, warning)
+                score = score + log_chance
+            score = score - costs_at(points, self.budget)[:, levels].log()
             if len(pending):
                 score = score + log_pending_penalty(points[:, None], indices, pending.points, pending.levels, radii)
             is_new = torch.stack([space.is_new(points, others) for others in tried], dim=-1)
-            return score.masked_fill(~is_new | score.isnan(), -math.inf)
+            return score.masked_fill(~(is_new & is_open) | score.isnan(), -math.inf)
 
-        step_seed = int(np.random.SeedSequence([self.seed, len(runs)]).generate_state(1)[0])
-        generator = torch.Generator().manual_seed(step_seed)
-        point, column, score = space.maximize(log_value_per_cost, starts, generator, is_rough)
+        generator = torch.Generator().manual_seed(step_seed(self.seed, runs))
+        point, column, score = (self.region or space).maximize(log_value_per_cost, starts, generator, is_rough)
         choice = (point, levels[column]) if math.isfinite(score) else None
         return choice, math.exp(min(score, 700)) * prices[self.open_levels[-1]]
+
+
+def step_seed(seed: int, runs: Runs) -> int:
+    """The seed of the choice that follows these runs."""
+    return int(np.random.SeedSequence([seed, len(runs)]).generate_state(1)[0])
+
+
+def _with_warnings(log_value: Tensor, warning: Tensor) -> Tensor:
+    """A cheap run is also worth the target's run that it may save from failing, and that run waits for it."""
+    cheap, target = log_value.tensor_split([-1], dim=-1)
+    cheap = cheap.logaddexp(target + warning[:, :-1].clamp_min(1e-300).log())
+    must_wait = (warning[:, :-1] > _MOST_AVOIDABLE_RISK).any(dim=-1, keepdim=True) & (warning[:, -1:] > 0)
+    return torch.cat([cheap, target.masked_fill(must_wait, -math.inf)], dim=-1)
 
 
 def log_pending_penalty(
@@ -97,29 +118,3 @@ def log_pending_penalty(
     squares = (points[..., None, :] - pending).square().sum(dim=-1) / radii**2
     barriers = _HEIGHT * (-(-squares).expm1()).clamp_min(1e-30).log()
     return (barriers * (levels[..., None] == pending_levels)).sum(dim=-1)
-
-
-def log_chance_of_success(points: Tensor, runs: Runs, num_levels: int) -> Tensor:
-    """``n x num_levels``, the log chance that a run at each point and level returns a result, and one of use.
-
-    A point is as likely to fail as not halfway between a failure and a success, so a study closes in on the edge of
-    a failing region by bisection. A cheap run is of no use where the target level fails. A cheap level's failures
-    only warn a level that has never failed itself, because its code may cope.
-    """
-    levels = torch.arange(num_levels)
-    has_failed = torch.isin(levels, runs.levels[runs.failed])
-    total = points.new_zeros(len(points), num_levels)
-    for level in levels[has_failed].tolist():
-        own = _log_chance_from_one_level(points, runs.at(level)).unsqueeze(-1)
-        is_shared = has_failed & (level in runs.levels_with_results)
-        is_binding = (levels == level) | (level == num_levels - 1) | is_shared
-        binding = own.masked_fill(own < math.log(_LEAST_CHANCE), -math.inf)
-        total = total + torch.where(is_binding, binding, own.clamp_min(math.log(_LEAST_CHANCE)))
-    return total
-
-
-def _log_chance_from_one_level(points: Tensor, runs: Runs) -> Tensor:
-    to_failure = distance_to_nearest(points, runs.points[runs.failed]).clamp_min(1e-12)
-    to_success = distance_to_nearest(points, runs.points[runs.complete]).clamp_min(1e-12)
-    to_success = to_success.nan_to_num(posinf=_REACH_OF_A_LONE_FAILURE * math.sqrt(points.shape[-1]))
-    return torch.nn.functional.logsigmoid(_SHARPNESS * (to_failure / to_success).log())

@@ -11,7 +11,8 @@ from torch import Tensor
 from gpytorch_ar1.optimization.problems.fidelities import Budget
 from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.problems.spaces import SearchSpace
-from gpytorch_ar1.optimization.samplers.acquisition_optimizer import Choice, log_chance_of_success
+from gpytorch_ar1.optimization.samplers.acquisition_optimizer import Choice
+from gpytorch_ar1.optimization.samplers.failures import log_chance_of_success
 from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 

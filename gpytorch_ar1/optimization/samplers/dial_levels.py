@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from gpytorch_ar1.model import AR1MultiFidelityGP
-from gpytorch_ar1.validation import TABLES, CrossValidation
 
 
 @dataclass(frozen=True)
@@ -62,12 +61,6 @@ class DialLevels:
         """Runs between the levels come with their own ``n x k`` settings."""
         model = self.model.condition_on_observations(self._with_dials(X, settings), Y)
         return replace(self, model=model, row_levels=torch.cat([self.row_levels, X[:, self.fidelity_feature]]))
-
-    def cross_validate(self, **options: Any) -> CrossValidation:
-        """That of the rows at the highest level."""
-        folds = self.model.cross_validate(**options)
-        is_kept = self.row_levels[folds.index] == self.row_levels.max()
-        return replace(folds, **{name: getattr(folds, name)[is_kept] for name in ("index", *TABLES)})
 
     def _with_dials(self, X: Tensor, settings: Tensor | None = None) -> Tensor:
         at = self.fidelity_feature

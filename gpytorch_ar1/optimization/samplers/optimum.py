@@ -2,39 +2,37 @@
 
 import math
 from dataclasses import replace
-from itertools import compress
 
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.problems.fidelities import Budget
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.samplers.acquisition_optimizer import AcquisitionOptimizer, Choice
+from gpytorch_ar1.optimization.samplers.acquisition_optimizer import AcquisitionOptimizer, Choice, step_seed
 from gpytorch_ar1.optimization.samplers.base import Sampler
+from gpytorch_ar1.optimization.samplers.costs import CostModel, ModelledBudget, costs_at
+from gpytorch_ar1.optimization.samplers.failures import log_chance_of_success, measured_limits, pass_or_fail
 from gpytorch_ar1.optimization.samplers.gain import Gain, LinearObjectives, ranking
 from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 from gpytorch_ar1.optimization.samplers.surrogate import Predictor, Surrogate
+from gpytorch_ar1.optimization.samplers.trust_region import TrustRegion
 
 # The default inflates the variance of a level with few rows so far that the dearest runs go to the corners of the box.
 _UPPER_INTEGRATE = "coefficients"
-# Exploration weights. The last target-level run that a budget pays for stays near the predicted optimum. A few
-# target-level runs leave wide error bars however good the cheap levels are, so every other one is greedy.
-_LAST_RUN_WEIGHT, _GREEDY_WEIGHT = 0.1, 0.3
-# Expected gains, as shares of the spread. Below the first a search is only refining, and below the second it is over.
-_SMALL_GAIN, _NEGLIGIBLE_GAIN = 1e-3, 1e-5
-# With fewer target-level results, errors of cross-validation say too little.
-_LEAST_RESULTS = 5
-# The cheap levels must divide the typical error by this. The larger model fits its own rows better by chance.
-_LEAST_ADVANTAGE = 1.5
+# The exploration weight of the last target-level run that a budget pays for, and that of runs in a trust region.
+_LAST_RUN_WEIGHT, _LOCAL_WEIGHT = 0.1, 0.3
+# Below this expected gain, as a share of the spread, a search is only refining.
+_SMALL_GAIN = 1e-3
 # Two points lie in different basins if the prediction between them is worse by this share of the objective's spread.
 _LEAST_BARRIER = 0.02
+# A run of an upper level's initial design may cost this many typical runs.
+_DEAREST_DESIGN_RUN = 2.0
 _NUM_PROBES = 256
 
 
 class OptimumSampler(Sampler):
-    """Chooses the run with the most `Gain` per cost, and guards against cheap levels that mislead."""
+    """Chooses the run with the most `Gain` per cost, and with many inputs does so in a `TrustRegion`."""
 
     # A level that turns out to be useless should have cost little.
     cheap_runs_per_input, cheap_design_cost = 4, 2
@@ -44,9 +42,16 @@ class OptimumSampler(Sampler):
         super().__init__(problem, seed, options)
         goals = problem.goals
         self._objectives = LinearObjectives.of(goals.objectives, goals.constraints, goals.outputs)
-        self._all_levels, self._target_only = (
-            Surrogate(self.space.categorical, seed, options, _UPPER_INTEGRATE, output_power=1) for _ in range(2)
-        )
+        self._surrogate = Surrogate(self.space.categorical, seed, options, _UPPER_INTEGRATE, output_power=1)
+        self._cost_model = CostModel(problem, seed)
+
+    def sample(self, runs: Runs, budget: Budget) -> Choice | None:
+        budget = self._cost_model.budget(runs, budget)
+        choice = super().sample(runs, budget)
+        return choice and self._within(math.inf, choice, runs, budget)
+
+    def sample_at(self, runs: Runs, level: int, budget: Budget) -> Choice | None:
+        return super().sample_at(runs, level, self._cost_model.budget(runs, budget))
 
     def target_design_size(self) -> int:
         return 2
@@ -76,7 +81,9 @@ class OptimumSampler(Sampler):
     def initial_run(self, runs: Runs, level: int, budget: Budget) -> Choice | None:
         """After its initial design the cheapest level is optimised, so that the levels above start at its optimum."""
         if self.needs_design(runs, level, budget):
-            return self.from_design(runs, level)
+            choice = self.from_design(runs, level)
+            is_lowest = level == self.fidelities.runnable[0]
+            return choice if is_lowest or not choice else self._within(_DEAREST_DESIGN_RUN, choice, runs, budget)
         if not level == self.fidelities.runnable[0] < self.top or (runs.levels != level).any():
             return None
         size, fewest = self.design_size(level, budget), self.space.dimension + 2
@@ -89,78 +96,85 @@ class OptimumSampler(Sampler):
 
     def optimize_cheapest_level(self, runs: Runs, level: int, budget: Budget, may_stop: bool) -> Choice | None:
         """The next run in search of the level's own optimum. None if that is found and the search ``may_stop``."""
-        choice, gain = self._best(self._all_levels.predictor(runs), self._optimizer(runs, [level], budget))
+        choice, gain = self._best(self._surrogate.predictor(runs), self._optimizer(runs, [level], budget))
         return None if may_stop and gain < _SMALL_GAIN else choice
 
     def choose_by_model(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
-        target, optimizer = self.fidelities.target, self._optimizer(runs, levels, budget)
+        target = self.fidelities.target
         if target not in levels:
             return self._below_target(runs, levels, budget)
-        own = runs.at(target)
-        predictor = (
-            self._all_levels.predictor(runs) if self._cheap_levels_help(runs) else self._target_only.predictor(own)
-        )
+        region = TrustRegion.of(self.space, runs.at(target), self._objectives, self.design_size(target, budget))
+        if region is not None and not self.fidelities.dials:
+            if len(levels) > 1 and (choice := self._sample_slopes(region, runs, levels[-2], budget)):
+                return choice
+            optimizer = replace(self._optimizer(runs, [target], budget), region=region)
+            if choice := self._best(self._surrogate.predictor(region.nearest(runs)), optimizer, _LOCAL_WEIGHT)[0]:
+                return choice
+        predictor, optimizer = self._surrogate.predictor(runs), self._optimizer(runs, levels, budget)
         if not budget.can_pay(target, target):
             return self._best(predictor, optimizer, _LAST_RUN_WEIGHT)[0]
-        if len(predictor.levels) == 1:
-            return self._best(predictor, optimizer)[0]
-        is_greedy = len(own) % 2 == 0
-        # A target-level run that ends a long series of cheap ones is there to confirm what they have found.
-        is_confirming = levels == [target] and not own.pending.any()
-        weight = _GREEDY_WEIGHT if is_greedy or is_confirming else 1.0
-        # What is only a guess is not worth a failed run.
-        cautious = replace(optimizer, is_cautious=True)
-        choice, gain = self._best(predictor, optimizer if is_greedy else cautious, weight)
-        # The cheap levels may have ranked the basins wrongly, or may lack one.
-        if gain < (_NEGLIGIBLE_GAIN if is_greedy else _SMALL_GAIN):
-            elsewhere, its_gain = self._best_in_another_basin(predictor, cautious, weight)
+        choice, gain = self._best(predictor, optimizer)
+        # The cheap levels may have ranked the basins wrongly. Every other target-level run still refines the best.
+        if gain < _SMALL_GAIN and len(predictor.levels) > 1 and len(runs.at(target)) % 2:
+            elsewhere, its_gain = self._best_in_another_basin(predictor, optimizer)
             if its_gain > _SMALL_GAIN:
                 return elsewhere
-        if gain < _NEGLIGIBLE_GAIN and not is_greedy:
-            return self._best(self._target_only.predictor(own), cautious)[0] or choice
         return choice
 
     def _below_target(self, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
         """Where a dial's target cannot be run, a forced or last run at its finest setting is there to be the answer."""
-        predictor, finest = self._all_levels.predictor(runs), self.fidelities.answer_level
+        predictor, finest = self._surrogate.predictor(runs), self.fidelities.answer_level
         choice = self._best(predictor, self._optimizer(runs, levels, budget))[0]
         if choice and choice[1] == finest and (len(levels) == 1 or not budget.can_pay(finest, finest)):
             return self._best(predictor.up_to(finest), self._optimizer(runs, [finest], budget), _LAST_RUN_WEIGHT)[0]
         return choice
 
+    def expected_gain(self, runs: Runs, budget: Budget) -> float:
+        """The most that one more target-level run is expected to improve the one objective, in its own units."""
+        predictor = self._surrogate.predictor(runs)
+        optimizer = self._optimizer(runs, [self.fidelities.answer_level], budget)
+        return self._best(predictor, optimizer)[1] * float(predictor.spreads[0])
+
+    def _sample_slopes(self, region: TrustRegion, runs: Runs, level: int, budget: Budget) -> Choice | None:
+        """A cheap run at the target's last point, then up to ``d`` around the best one, for a target run's price."""
+        own, cheap = runs.at(self.fidelities.target), runs.at(level)
+        count = min(self.space.dimension, math.floor(budget.costs[-1] / budget.costs[level]))
+        if (cheap.numbers > own.numbers[-1]).sum() >= count:
+            return None
+        generator = torch.Generator().manual_seed(step_seed(self.seed, runs))
+        points = torch.cat([self.space.nearest_allowed(own.points[-1:]), region.cheap_points(cheap, own, generator)])
+        is_likely = log_chance_of_success(points, runs, len(budget.costs))[:, level] > math.log(0.5)
+        points = points[is_likely & self.space.is_new(points, cheap.points)]
+        return (points[0], level) if len(points) else None
+
+    def _within(self, factor: float, choice: Choice, runs: Runs, budget: Budget) -> Choice | None:
+        """The run, or else the design's first, that the budget pays for and that costs under ``factor`` usual ones."""
+        if not isinstance(budget, ModelledBudget):
+            return choice
+        point, level = choice
+        design = self.space.design(_NUM_PROBES, self.seed)[:_NUM_PROBES]
+        points = torch.cat([point[None], design[self.space.is_new(design, runs.at(level).points)]])
+        with torch.no_grad():
+            points = points[costs_at(points, budget)[:, level] < factor * budget.costs[level]]
+        return (points[0], level) if len(points) else None
+
     def _optimizer(self, runs: Runs, levels: list[int], budget: Budget) -> AcquisitionOptimizer:
         # Once the target level has been run at a point, a cheaper run there has nothing to add.
-        return AcquisitionOptimizer(self.space, runs, levels, budget, self.seed, final_level=self.fidelities.target)
-
-    def _cheap_levels_help(self, runs: Runs) -> bool:
-        """Whether they cut the target's leave-one-out error in some output, or it is too early to tell."""
-        complete = runs[runs.complete]
-        if len(own := complete.at(self.fidelities.target)) < _LEAST_RESULTS or len(own) == len(complete):
-            return True
-        if self.options.for_search(own.levels, [self.fidelities.target])["levels"][0].inducing_points is not None:
-            return True  # Only an exact level has leave-one-out errors.
-        alone, together = (
-            torch.cat([_log_errors(model) for model in models])
-            for models in (self._target_only.models(runs.at(self.fidelities.target)), self._all_levels.models(runs))
-        )
-        return bool((alone - together).max() > math.log(_LEAST_ADVANTAGE))
+        checks = pass_or_fail(runs, self.problem.goals)
+        return AcquisitionOptimizer(self.space, runs, levels, budget, self.seed, self.fidelities.target, checks)
 
     def _best(
         self, predictor: Predictor, optimizer: AcquisitionOptimizer, weight: float = 1.0
     ) -> tuple[Choice | None, float]:
         """The best run under an exploration weight, and its gain as a share of the spread."""
         probes = self.space.design(_NUM_PROBES, self.seed + 1)[:_NUM_PROBES]
-        goals, is_known = self.problem.goals, optimizer.runs.values.isfinite().any(dim=0).tolist()
-        # While only cheap levels have run, a limited result may be unknown.
-        limits = {
-            name: goals.constraints[name] for name in compress(goals.outputs, is_known) if name in goals.constraints
-        }
-        objectives = LinearObjectives.of(goals.objectives, limits, goals.outputs)
+        goals = self.problem.goals
+        objectives = LinearObjectives.of(goals.objectives, measured_limits(optimizer.runs, goals), goals.outputs)
         gain = Gain(predictor, objectives, self._baseline(optimizer.runs), probes, weight)
         return optimizer.best(lambda x: gain(x) - gain.log_scale, predictor.levels, gain.best_points)
 
     def _best_in_another_basin(
-        self, predictor: Predictor, optimizer: AcquisitionOptimizer, weight: float
+        self, predictor: Predictor, optimizer: AcquisitionOptimizer
     ) -> tuple[Choice | None, float]:
         """As `_best`, if the basin of the best run did not exist."""
         objectives, runs, categorical = self._objectives, optimizer.runs, self.space.categorical
@@ -181,7 +195,7 @@ class OptimumSampler(Sampler):
         with torch.no_grad():
             ranked = runs.points[ranking(predictor.at_target(runs.points), objectives)]
         baseline = self._baseline(runs)
-        gain = Gain(predictor, objectives, torch.cat([baseline[is_elsewhere(baseline)], ranked[-1:]]), None, weight)
+        gain = Gain(predictor, objectives, torch.cat([baseline[is_elsewhere(baseline)], ranked[-1:]]))
         starts = torch.cat([ranked[is_elsewhere(ranked)], ranked[-1:]])[: len(gain.best_points)]
 
         def gain_elsewhere(points: Tensor) -> Tensor:
@@ -197,9 +211,3 @@ class OptimumSampler(Sampler):
         highest = runs.at(runs.levels_with_results[-1])
         points = highest.points[highest.feasible | highest.pending]
         return self.space.nearest_allowed(points) if self.space.fixed else points
-
-
-def _log_errors(model: AR1MultiFidelityGP) -> Tensor:
-    """Per output, the mean log of the leave-one-out errors. The logarithm lets runs near an optimum count too."""
-    folds = model.cross_validate(all_levels=False)
-    return ((folds.observed - folds.mean).square() + 1e-12 * folds.observed.var(dim=0) + 1e-300).log().mean(dim=0) / 2

@@ -23,6 +23,7 @@ class Runs:
         levels: ``n`` indices.
         settings: ``n x k``, the values of the continuous fidelities. Without any, the one column is the level's index.
         costs: ``n``, what each took from the budget.
+        measured_costs: ``n``, the costs that they reported, or NaN.
         values: ``n x m`` results, in the order of `Goals.outputs`; NaN where one is missing, and for a penalty.
         complete: ``n`` booleans. A run that is not complete may still have some results.
         pending: ``n`` booleans.
@@ -35,6 +36,7 @@ class Runs:
     levels: Tensor
     settings: Tensor
     costs: Tensor
+    measured_costs: Tensor
     values: Tensor
     complete: Tensor
     pending: Tensor
@@ -60,6 +62,7 @@ class Runs:
                 len(trials), len(problem.fidelities.dials) or 1
             ),
             costs=x.new_tensor([trial.cost for trial in trials]),
+            measured_costs=x.new_tensor([trial.values.get("cost", math.nan) for trial in trials]),
             values=x.new_tensor(values).reshape(-1, len(outputs)),
             complete=x.new_tensor(
                 [trial.state == "complete" and trial.number not in penalties for trial in trials]
