@@ -20,7 +20,7 @@ from gpytorch_ar1.levels.parameters import FEW_SPARE_ROWS
 
 # Above this many rows a search starts on a subset, and stops sooner.
 MANY_ROWS = 300
-# CandidateBatch are evaluated together for as long as their matrices fit the cache, and searches while they fit memory.
+# Candidates are evaluated together for as long as their matrices fit the cache, and searches while they fit memory.
 _ENTRIES_PER_EVALUATION, _ENTRIES_PER_RUN = 2**18, 2**21
 
 

@@ -62,18 +62,29 @@ def choose_rescalings(
     return chosen
 
 
-def upper_levels_reject(power: PowerTransform, posteriors: Sequence[LevelPosterior], rows: Sequence[Rows]) -> bool:
+def upper_levels_doubt(power: PowerTransform, posteriors: Sequence[LevelPosterior], rows: Sequence[Rows]) -> bool:
     """Whether, all told, straight lines in the levels below explain the rows clearly better without the power."""
     evidence = 0.0
     for index, own in enumerate(rows[1:], 1):
         if len(own := own.select(torch.arange(min(len(own), _MOST_ROWS), device=own.y.device))) > 2:
             below = support_at(own.x, posteriors[:index], Needs.MEAN).below.mean
             y, gain = power.invert(own.y)
-            evidence += _misfit(below, own.y) + 2 * float(gain.log().sum()) - _misfit(power.invert(below)[0], y)
+            evidence += _line_misfit(below, own.y) + 2 * float(gain.log().sum()) - _line_misfit(power.invert(below)[0], y)
     return evidence > _CLEAR_EVIDENCE
 
 
-def _misfit(x: Tensor, y: Tensor) -> float:
+def upper_levels_misfit(power: PowerTransform, posteriors: Sequence[LevelPosterior], rows: Sequence[Rows]) -> float:
+    """-2 log leave-one-out density of the exact upper levels' rows, in the output's own units."""
+    total = 0.0
+    for posterior, own in zip(posteriors[1:], rows[1:], strict=True):
+        if posterior.prior.inducing_points is None and posterior.regression.prior.degrees_of_freedom > 0:
+            alpha, inverse = posterior.leave_one_out()
+            precision, gain = inverse.diagonal().clamp_min(1e-300), power.invert(own.y)[1]
+            total += float((alpha.square() / precision - precision.log() + 2 * gain.log()).sum())
+    return total
+
+
+def _line_misfit(x: Tensor, y: Tensor) -> float:
     """-2 log likelihood of a straight line, up to a constant."""
     x, y = x - x.mean(), y - y.mean()
     residual = y - x * (x @ y) / (x @ x).clamp_min(1e-300)

@@ -12,7 +12,7 @@ from gpytorch_ar1.diagnostics.residuals import Residuals, is_confirmed_above
 from gpytorch_ar1.fitting.batching import FitControl
 from gpytorch_ar1.fitting.level import FitResult, LevelFit, fit_levels
 from gpytorch_ar1.fitting.outliers import known_outliers, table_of
-from gpytorch_ar1.fitting.rescaling import Rescaling, choose_rescalings, upper_levels_reject
+from gpytorch_ar1.fitting.rescaling import Rescaling, choose_rescalings, upper_levels_doubt, upper_levels_misfit
 from gpytorch_ar1.inference.hierarchy import Hierarchy, condition
 from gpytorch_ar1.inference.outliers import OutlierTable
 from gpytorch_ar1.levels.initial import dial_ranges, ignored_inputs, initial_parameters
@@ -41,9 +41,10 @@ def fit_hierarchies(hierarchies: Sequence[Hierarchy], control: FitControl) -> li
     _fit_level([output.restarted() for output in outputs if output.may_choose_again], control)
     for _ in hierarchies[0].levels[1:]:
         _fit_level(outputs, control)
-    without_power = [output.restarted(drops_power=True) for output in outputs if output.rejects_power]
+    without_power = {output: output.without_power() for output in outputs if output.doubts_power}
     for _ in hierarchies[0].levels:
-        _fit_level(without_power, control)
+        _fit_level(list(without_power.values()), control)
+    outputs = [own.or_better(without_power[own]) if own in without_power else own for own in outputs]
     for output in outputs:
         output.store()
     return [output.results for output in outputs]
@@ -78,17 +79,30 @@ class _OutputFit:
         return is_open and not _same_rows(self.outliers, self._first_outliers)
 
     @property
-    def rejects_power(self) -> bool:
+    def doubts_power(self) -> bool:
         power, posteriors = self.rescaling.power, [result.posterior for result in self.results]
         is_chosen = self.chooses_rescaling and self.hierarchy.named_exponent is None and not power.is_identity
-        return is_chosen and upper_levels_reject(power, posteriors, self._rows)
+        return is_chosen and upper_levels_doubt(power, posteriors, self._rows)
 
-    def restarted(self, drops_power: bool = False) -> "_OutputFit":
+    def restarted(self) -> "_OutputFit":
         self.continues = self._is_unchanged = False
-        self._searched_rows, self.results, self.chooses_rescaling = [], [], not drops_power
-        if drops_power:
-            self.rescaling = replace(self.rescaling, power=self.hierarchy.default_scaling(self.hierarchy.data)[1])
+        self._searched_rows, self.results, self.chooses_rescaling = [], [], True
         return self
+
+    def without_power(self) -> "_OutputFit":
+        """A new fit of the same rows as they were given."""
+        plain = copy.copy(self).restarted()
+        plain.rescaling = replace(self.rescaling, power=self.hierarchy.default_scaling(self.hierarchy.data)[1])
+        plain.chooses_rescaling = False
+        return plain
+
+    def or_better(self, other: "_OutputFit") -> "_OutputFit":
+        """The fit that predicts the upper levels' rows better; the other one in a tie."""
+
+        def misfit(fit: "_OutputFit") -> float:
+            return upper_levels_misfit(fit.rescaling.power, [result.posterior for result in fit.results], fit._rows)
+
+        return min(other, self, key=misfit)
 
     def next_level(self) -> LevelFit | None:
         """The fit of the next level; or None if its last result still holds, which is then added to the results."""

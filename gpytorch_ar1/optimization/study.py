@@ -440,7 +440,7 @@ class Study:
         return f"Study({self._problem.space.summary()}; direction={self.direction!r}, {state})"
 
     def _open(self, storage: TrialStorage, seed: int, options: ModelOptions) -> None:
-        self._storage, self._problem, self._seed = storage, storage.problem, seed
+        self._storage, self._problem, self._seed, self._options = storage, storage.problem, seed, options
         self._scheduler = Scheduler(storage, SAMPLERS[self.direction](storage.problem, seed, options))
         self._model_of = StudyModel(storage.problem, seed, options)
         self._failure = FailureProbability(storage.problem, seed, self._model_of)

@@ -20,7 +20,7 @@ _LARGEST_LOG_NOISE = 50.0
 class PowerTransform:
     """The increasing map ``z = h(y) = sign |y|^p / p``, or ``sign log |y|`` at ``p = 0``. The default is the identity.
 
-    LowerLevels a magnitude of ``floor`` it goes on along its tangent, so that it has an inverse on the whole line and a
+    Below a magnitude of ``floor`` it goes on along its tangent, so that it has an inverse on the whole line and a
     later value of the other sign breaks nothing.
 
     Noise is normal in ``z``, so ``h⁻¹(z)`` is the median of a run. With ``targets_mean`` the model predicts the mean
