@@ -221,6 +221,9 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         if form.targets:
             column = form.num_inputs if form.has_level else None
             options = options | {"target_fidelities": form.targets} | ({} if named else {"fidelity_feature": column})
+        elif not named:
+            # The caller has named it as the level column, so it is never read as a dial.
+            options = options | {"target_fidelities": {}}
         options = options | ({"categorical": form.categorical} if form.categorical else {})
         return cls(form.X, form.Y, form.Yvar, fidelities=form.fidelities, levels=levels, **options)
 

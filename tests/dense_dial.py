@@ -7,7 +7,7 @@ import numpy as np
 
 from tests.dense_link import DenseLevel, Known, correlation, legendre, logarithmic
 
-DISTRUST, ORDER_PRECISION, VARIANCE_PRECISION = 0.5, 4.0, 1 / 9
+DISTRUST, ORDER_PRECISION, VARIANCE_PRECISION = 0.2, 4.0, 1 / 9
 
 
 class DenseDialLevel(DenseLevel):

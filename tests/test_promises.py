@@ -71,7 +71,9 @@ def assert_answers_as_recorded(model, path):
     answers = released.answers(model, expected["x"])
     for name, values in expected["answers"].items():
         assert np.shape(answers[name]) == np.shape(values), name
-        np.testing.assert_allclose(answers[name], values, rtol=1e-6, atol=1e-6, err_msg=name)
+        # On a level that is close to singular, the release's own values of these differ by 1e-5 between processors.
+        tolerance = 1e-4 if name.endswith((": trend", ": rate", ": coefficient_covariance")) else 1e-6
+        np.testing.assert_allclose(answers[name], values, rtol=tolerance, atol=tolerance, err_msg=name)
 
 
 @functools.cache

@@ -59,6 +59,7 @@ class Residuals:
         self._x, self._points = _array(rows.x), _array(_scaled_points(posterior))
         self._is_down_weighed, self._is_judged = _array(is_down_weighed), _array(rows.noise.isnan())
         self._own_noise = _array((rows.noise - prior.noise.at(rows.x)).where(is_down_weighed, 0.0))
+        self._y = _array(rows.y)
         self._quadratic, self._spare = (
             float(posterior.regression.quadratic),
             posterior.regression.prior.degrees_of_freedom,
@@ -84,7 +85,7 @@ class Residuals:
         is_outlier &= (scores[is_outlier] > _BEYOND_DOUBT).any()
         is_promising = (scores[is_suspect] > 0.6 * _BEYOND_DOUBT).any()
 
-        quadratic, found, is_left = scale * spare, [], self._is_judged.copy()
+        quadratic, found, is_left = scale * spare, [], self._is_judged & ~self._has_ties()
         for _ in range(max(int(_LARGEST_SHARE * len(alpha)), 1) - int(is_suspect.sum())):
             precision = inverse.diagonal().clip(1e-300)
             gains = np.where(is_left & (np.abs(alpha) > self._least * precision), alpha**2 / precision, 0.0)
@@ -115,6 +116,12 @@ class Residuals:
         ranks /= np.linalg.norm(ranks, axis=0).clip(1e-300)
         score = np.abs(ranks[:, 0] @ ranks[:, 1:]).max() * np.sqrt(len(x) - 1)
         return bool(score > stats.norm.isf(0.01 / x.shape[1]))
+
+    def _has_ties(self) -> Array:
+        """The rows at points where two runs agree exactly. Counts and rounded readings do, and then any step is far."""
+        point = np.unique(self._x, axis=0, return_inverse=True)[1].ravel()
+        readings, counts = np.unique(np.c_[point, self._y], axis=0, return_counts=True)
+        return np.isin(point, readings[counts > 1, 0])
 
     def _limit(self, chance: float, spare: int) -> float:
         return -stdtrit(max(spare, 1), chance / 2 / len(self._alpha))

@@ -79,7 +79,7 @@ class LevelFit:
         may_choose = control.objective == "map" and start.degrees_of_freedom(box, own) > 0
         models = space.rivals if may_choose else space.plain
         self._has_choice = models is not space.plain
-        self.parameters = start.with_inflation(box, own, self._has_choice)
+        self.parameters = start
         if not estimates_noise(space.spec, own):
             self.parameters = self.parameters.with_starting_noise(own)
 
@@ -124,6 +124,7 @@ class LevelFit:
         self._models, self._resumes = self._search.promising(ends.models, values), True
 
     def finish(self) -> FitResult:
+        self.parameters = self.parameters.with_inflation(self.box, self.rows, self._has_choice)
         if not len(self.rows):
             return FitResult(self.parameters, self._condition(self._prior()), self._optima)
         if self.parameters.is_sparse(self.rows):

@@ -27,7 +27,7 @@ ERROR_LENGTHSCALE = "log_error_lengthscale"
 ORDER_BOUNDS = (0.25, 6.0)
 ORDER_PRIOR = Normal(math.log(1.4), 0.5)
 # The step from the finest run to the limit has this relative deviation, much as in Roache's grid convergence index.
-_DISTRUST = 0.5
+_DISTRUST = 0.2
 
 
 def dial_names(dial: int) -> tuple[str, str, str]:

@@ -176,13 +176,16 @@ class LevelParameters:
     def with_inflation(self, box: Box, rows: Rows, has_choice: bool = False) -> "LevelParameters":
         """With the factor ``1 + (6 + d) / max(ν - 2, 1)``, a rule of thumb.
 
-        That counts the hyperparameters, so a choice of structure adds 4 to the 6, and each dial ``7 + d``.
+        That counts the hyperparameters, so a choice of structure adds 4 to the 6, and each dial ``7 + d``. Exact runs
+        on a dial double the factor, since no row checks the limit.
         """
         width = max(int((box.varies[: self.space.width] & ~self.scaling.ignores).sum()), 1)
-        excess = (6 + 4 * has_choice + width + (7 + width) * len(self.dials)) / max(
-            self.degrees_of_freedom(box, rows) - 2, 1
-        )
-        return replace(self, inflation=torch.full_like(self.inflation, 1 + excess * (excess > _LEAST_INFLATION)))
+        count = 6 + 4 * has_choice + width + (7 + width) * len(self.dials)
+        excess = count / max(self.degrees_of_freedom(box, rows) - 2, 1)
+        factor = 1 + excess * (excess > _LEAST_INFLATION)
+        if self.dials:
+            factor *= 1 + sum(weight for candidate, weight in self.weights.items() if not candidate.is_noisy)
+        return replace(self, inflation=torch.full_like(self.inflation, factor))
 
     def _averaged(self, name: str, shares: list[float]) -> Tensor:
         """Each candidate's share of the variance whose log has this name."""

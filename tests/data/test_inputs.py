@@ -266,11 +266,12 @@ def test_a_row_of_an_undeclared_level(entry, value):
         entry(X, y, [0, 1])
 
 
-@pytest.mark.parametrize("entry", [constructor, from_dataframe])
-def test_a_continuous_level_column(entry):
+@pytest.mark.parametrize(("entry", "scale"), [(constructor, 3), (from_dataframe, 1)])
+def test_a_continuous_level_column(entry, scale):
+    """The constructor reads one in [0, 1] as BoTorch's models do."""
     X, y = clean()
     with pytest.raises(ValueError, match=r"looks continuous.*fidelity_feature="):
-        entry(X[:, ::-1], y, None)
+        entry(scale * X[:, ::-1], y, None)
 
 
 def test_wrong_widths():

@@ -73,13 +73,15 @@ def test_steps_are_written_as_a_person_would():
 @pytest.mark.parametrize("steps", [(None, None, None), (0.01, 0.01, 0.01), (None, 0.05, None)])
 def test_a_mixture_is_optimised_within_its_constraints(steps):
     shares = {name: Float(0, 1, step=step) for name, step in zip("abc", steps, strict=True)}
-    study = Study(parameters=shares, costs=[1], linear_constraints=[SUM_OF_ONE, ({"a": 1, "b": -1}, (None, 0))])
+    arguments = {"parameters": shares, "costs": [1], "linear_constraints": [SUM_OF_ONE, ({"a": 1, "b": -1}, (None, 0))]}
+    study = Study(**arguments)
     study.optimize(lambda p, level: (p["a"] - 0.5) ** 2 + (p["b"] - 0.3) ** 2 + (p["c"] - 0.2) ** 2, 10, progress=False)
     x = np.array([trial.x for trial in study.trials] + [advice := study.recommend().x])
     assert len(x) == 11 and abs(x.sum(axis=1) - 1).max() < 1e-9 and (x[:, 0] - x[:, 1]).max() < 1e-9
     assert advice == pytest.approx([0.4, 0.4, 0.2], abs=0.03)
     assert steps[1] is None or np.array_equal(x[:, 1], np.round(np.round(x[:, 1] / steps[1]) * steps[1], 2))
-    assert study.ask(fixed={"c": 1.0}).x == pytest.approx([0, 0, 1], abs=1e-9)
+    # That leaves a single point, which the search may have run.
+    assert Study(**arguments).ask(fixed={"c": 1.0}).x == pytest.approx([0, 0, 1], abs=1e-9)
 
 
 @pytest.mark.parametrize("limits", [(1, 1), (0.999, 1.001)])
