@@ -27,7 +27,7 @@ from gpytorch_ar1.transforms.power import CHOSEN_FLOOR, EXPONENTS, PowerTransfor
 _LEAST_OUTPUT_SPAN, _LEAST_INPUT_SPAN = 1.3, 20.0
 # Half of such an input's values lie in this share of its range.
 _CROWDED_SHARE = 0.25
-_LEAST_ROWS, _MOST_ROWS = 8, 100
+_LEAST_ROWS, _FINEST_ROWS, _MOST_ROWS = 8, 15, 100
 # The evidence, in -2 log likelihood, that settles a choice.
 _CLEAR_EVIDENCE = 6.0
 
@@ -62,8 +62,14 @@ def choose_rescalings(
     return chosen
 
 
-def upper_levels_doubt(power: PowerTransform, posteriors: Sequence[LevelPosterior], rows: Sequence[Rows]) -> bool:
-    """Whether, all told, straight lines in the levels below explain the rows clearly better without the power."""
+def target_doubts(power: PowerTransform, posteriors: Sequence[LevelPosterior], rows: Sequence[Rows]) -> bool:
+    """Whether a fit without the power is worth trying.
+
+    It is if straight lines in the levels below explain the upper ones clearly better without it, and on a dial, where
+    the coarse runs outnumber those that matter.
+    """
+    if posteriors[-1].prior.kernel.discretization is not None:
+        return True
     evidence = 0.0
     for index, own in enumerate(rows[1:], 1):
         if len(own := own.select(torch.arange(min(len(own), _MOST_ROWS), device=own.y.device))) > 2:
@@ -73,15 +79,15 @@ def upper_levels_doubt(power: PowerTransform, posteriors: Sequence[LevelPosterio
     return evidence > _CLEAR_EVIDENCE
 
 
-def upper_levels_misfit(power: PowerTransform, posteriors: Sequence[LevelPosterior], rows: Sequence[Rows]) -> float:
-    """-2 log leave-one-out density of the exact upper levels' rows, in the output's own units."""
-    total = 0.0
-    for posterior, own in zip(posteriors[1:], rows[1:], strict=True):
-        if posterior.prior.inducing_points is None and posterior.regression.prior.degrees_of_freedom > 0:
-            alpha, inverse = posterior.leave_one_out()
-            precision, gain = inverse.diagonal().clamp_min(1e-300), power.invert(own.y)[1]
-            total += float((alpha.square() / precision - precision.log() + 2 * gain.log()).sum())
-    return total
+def target_misfit(power: PowerTransform, posterior: LevelPosterior, rows: Rows) -> float:
+    """The squared leave-one-out error of the target's rows, in the output's own units. On a dial, the finest count."""
+    if posterior.prior.inducing_points is not None or posterior.regression.prior.degrees_of_freedom <= 0:
+        return 0.0
+    alpha, inverse = posterior.leave_one_out()
+    errors = power.invert(rows.y)[0] - power.invert(rows.y - alpha / inverse.diagonal().clamp_min(1e-300))[0]
+    distances = posterior.conditional.embedding.points.t.sum(-1)
+    is_fine = distances <= distances.sort().values[:_FINEST_ROWS][-1]
+    return float(errors[is_fine].square().sum())
 
 
 def _line_misfit(x: Tensor, y: Tensor) -> float:

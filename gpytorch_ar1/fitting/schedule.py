@@ -12,7 +12,7 @@ from gpytorch_ar1.diagnostics.residuals import Residuals, is_confirmed_above
 from gpytorch_ar1.fitting.batching import FitControl
 from gpytorch_ar1.fitting.level import FitResult, LevelFit, fit_levels
 from gpytorch_ar1.fitting.outliers import known_outliers, table_of
-from gpytorch_ar1.fitting.rescaling import Rescaling, choose_rescalings, upper_levels_doubt, upper_levels_misfit
+from gpytorch_ar1.fitting.rescaling import Rescaling, choose_rescalings, target_doubts, target_misfit
 from gpytorch_ar1.inference.hierarchy import Hierarchy, condition
 from gpytorch_ar1.inference.outliers import OutlierTable
 from gpytorch_ar1.levels.initial import dial_ranges, ignored_inputs, initial_parameters
@@ -82,7 +82,7 @@ class _OutputFit:
     def doubts_power(self) -> bool:
         power, posteriors = self.rescaling.power, [result.posterior for result in self.results]
         is_chosen = self.chooses_rescaling and self.hierarchy.named_exponent is None and not power.is_identity
-        return is_chosen and upper_levels_doubt(power, posteriors, self._rows)
+        return is_chosen and target_doubts(power, posteriors, self._rows)
 
     def restarted(self) -> "_OutputFit":
         self.continues = self._is_unchanged = False
@@ -97,10 +97,10 @@ class _OutputFit:
         return plain
 
     def or_better(self, other: "_OutputFit") -> "_OutputFit":
-        """The fit that predicts the upper levels' rows better; the other one in a tie."""
+        """The fit that predicts the target's rows better; the other one in a tie."""
 
         def misfit(fit: "_OutputFit") -> float:
-            return upper_levels_misfit(fit.rescaling.power, [result.posterior for result in fit.results], fit._rows)
+            return target_misfit(fit.rescaling.power, fit.results[-1].posterior, fit._rows[-1])
 
         return min(other, self, key=misfit)
 
