@@ -179,3 +179,10 @@ def test_files_pickles_and_state_dicts_predict_the_same(tmp_path, has_added_rows
     for other in (AR1MultiFidelityGP.load(tmp_path / "model.pt"), pickle.loads(pickle.dumps(model)), fresh):
         assert_same_predictions(model, other, points(20), 1e-9)
         assert str(other.estimates()) == str(model.estimates())
+
+
+def test_the_target_rejects_a_power_that_only_the_cheap_level_asks_for():
+    xs = designs((45, 12))
+    ys = [code(xs[0], 0), code(xs[1], 0) + 10 + 20 * xs[1][:, 0]]
+    assert fit_ar1(AR1MultiFidelityGP.from_levels(xs[:1], ys[:1])).estimates()[0].output_power == 0
+    assert fit_ar1(AR1MultiFidelityGP.from_levels(xs, ys)).estimates()[0].output_power == 1

@@ -176,11 +176,11 @@ class LevelParameters:
     def with_inflation(self, box: Box, rows: Rows, has_choice: bool = False) -> "LevelParameters":
         """With the factor ``1 + (6 + d) / max(ν - 2, 1)``, a rule of thumb.
 
-        That counts the hyperparameters, so a choice of structure adds 4 to the 6, and each dial ``7 + d``. Exact runs
+        That counts the hyperparameters, so a choice of structure adds 12 to the 6, and each dial ``7 + d``. Exact runs
         on a dial double the factor, since no row checks the limit.
         """
         width = max(int((box.varies[: self.space.width] & ~self.scaling.ignores).sum()), 1)
-        count = 6 + 4 * has_choice + width + (7 + width) * len(self.dials)
+        count = 6 + 12 * has_choice + width + (7 + width) * len(self.dials)
         excess = count / max(self.degrees_of_freedom(box, rows) - 2, 1)
         factor = 1 + excess * (excess > _LEAST_INFLATION)
         if self.dials:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.meshes import cases
+from gpytorch_ar1 import AR1MultiFidelityGP, fit_ar1
 
 SOLVERS = {solver.name: solver for solver in cases.SOLVERS}
 ORDERS = {"pendulum": 0.5, "convection": 1, "wing": 1.5, "oscillator": 2, "logistic": 3, "kepler": 4}
@@ -37,3 +38,10 @@ def test_each_dial_of_the_slab_has_its_own_order():
 @pytest.mark.parametrize(("name", "targets"), [("slab", {3: 0, 4: 0}), ("reliability", {5: math.inf})])
 def test_a_case_tells_its_dials(name, targets):
     assert cases.target_fidelities(cases.generate(SOLVERS[name], "scattered", 0)) == targets
+
+
+def test_the_finest_runs_reject_a_power_that_the_coarse_ones_ask_for():
+    """Under the square root that all rows prefer, the error is four times as large."""
+    case = cases.generate(next(own for own in cases.TUNING if own.name == "pendulum"), "scattered", 1)
+    model = fit_ar1(AR1MultiFidelityGP(case.X, case.Y, target_fidelities=cases.target_fidelities(case)))
+    assert model.estimates()[0].output_power == 1

@@ -141,7 +141,7 @@ def assert_gradient_equals_finite_differences(model, objective):
     for place, candidate in enumerate(candidates.models):
         search.packing.unpack(point)["log_variance"][place] += 8 * (candidate.structure.name == "plane")
     is_pinned = candidates.rho_row[:, 0] > 1e3
-    point[is_pinned, -1] /= candidates.rho_row[is_pinned, 0]
+    search.packing.unpack(point)["scale"][is_pinned] /= candidates.rho_row[is_pinned, :1]
 
     def evaluate(at, rescale=False):
         return LevelObjective(objective, search.shape, search.packing, search.data, candidates, rescale)(at)

@@ -101,6 +101,8 @@ def test_a_wide_search_takes_its_slopes_from_cheap_runs_near_the_best_run():
     assert [trial.level for trial in trials] == [0] * 10 + [1]
     assert max(abs(trial.x - start.x).max() for trial in trials) <= 0.2 + 1e-9
     assert trials[-1].value < 0.6 * start.value
+    # The last cheap runs try the step.
+    assert max(trial.value for trial in trials[7:10]) < min(trial.value for trial in trials[:7])
 
 
 def test_a_wide_search_does_not_sample_an_unrelated_level():

@@ -49,7 +49,9 @@ def test_a_tolerance_stops_the_study_at_the_true_probability_and_a_restart_adds_
     with new_study(storage=tmp_path / "study.jsonl") as study:
         assert study.optimize(stress, 200, progress=False, tolerance=0.1) is None
         assert_estimates(study, LOAD.sf(6.2), 0.05)
-        assert study.spent < 60 and study.trials[-1].params["load"] == pytest.approx(6.2, abs=0.2)
+        # Once a target run lies on the limit, any other confirms the estimate equally well.
+        loads = np.array([trial.params["load"] for trial in study.trials if trial.level == 1])
+        assert study.spent < 60 and abs(loads - 6.2).min() < 0.05
         count = len(study.trials)
         study.optimize(stress, 200, progress=False, tolerance=0.1)
         assert len(study.trials) == count

@@ -22,6 +22,8 @@ from gpytorch_ar1.optimization.samplers.trust_region import TrustRegion
 _UPPER_INTEGRATE = "coefficients"
 # The exploration weight of the last target-level run that a budget pays for, and that of runs in a trust region.
 _LAST_RUN_WEIGHT, _LOCAL_WEIGHT = 0.1, 0.3
+# In a trust region, this share of the cheap runs samples the slopes, and the others try the best step.
+_SLOPE_SHARE = 0.7
 # Below this expected gain, as a share of the spread, a search is only refining.
 _SMALL_GAIN = 1e-3
 # Two points lie in different basins if the prediction between them is worse by this share of the objective's spread.
@@ -104,12 +106,8 @@ class OptimumSampler(Sampler):
         if target not in levels:
             return self._below_target(runs, levels, budget)
         region = TrustRegion.of(self.space, runs.at(target), self._objectives, self.design_size(target, budget))
-        if region is not None and not self.fidelities.dials:
-            if len(levels) > 1 and (choice := self._sample_slopes(region, runs, levels[-2], budget)):
-                return choice
-            optimizer = replace(self._optimizer(runs, [target], budget), region=region)
-            if choice := self._best(self._surrogate.predictor(region.nearest(runs)), optimizer, _LOCAL_WEIGHT)[0]:
-                return choice
+        if region is not None and not self.fidelities.dials and (choice := self._locally(region, runs, levels, budget)):
+            return choice
         predictor, optimizer = self._surrogate.predictor(runs), self._optimizer(runs, levels, budget)
         if not budget.can_pay(target, target):
             return self._best(predictor, optimizer, _LAST_RUN_WEIGHT)[0]
@@ -135,12 +133,25 @@ class OptimumSampler(Sampler):
         optimizer = self._optimizer(runs, [self.fidelities.answer_level], budget)
         return self._best(predictor, optimizer)[1] * float(predictor.spreads[0])
 
+    def _locally(self, region: TrustRegion, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
+        """Up to ``d`` cheap runs for a target run's price, then that run. The last cheap ones try its point first."""
+        target, level = levels[-1], levels[-2:][0]
+        own, cheap = runs.at(target), runs.at(level)
+        count = min(self.space.dimension, math.floor(budget.costs[-1] / budget.costs[level])) * (level < target)
+        since, num_slopes = cheap.numbers[cheap.numbers > own.numbers[-1]], round(_SLOPE_SHARE * count)
+        if len(since) < num_slopes and (choice := self._sample_slopes(region, runs, level, budget)):
+            return choice
+        # Those runs only update the local model, which spares each of them a fit.
+        is_trial = torch.isin(runs.numbers, since[num_slopes:])
+        local = runs[torch.isin(runs.numbers, region.nearest(runs[~is_trial]).numbers) | is_trial]
+        optimizer = replace(self._optimizer(runs, [target], budget), region=region)
+        choice = self._best(self._surrogate.predictor(local), optimizer, _LOCAL_WEIGHT)[0]
+        is_cheap = choice and num_slopes <= len(since) < count and self.space.is_new(choice[0][None], cheap.points)
+        return (choice[0], level) if choice and is_cheap else choice
+
     def _sample_slopes(self, region: TrustRegion, runs: Runs, level: int, budget: Budget) -> Choice | None:
-        """A cheap run at the target's last point, then up to ``d`` around the best one, for a target run's price."""
+        """A cheap run at the target's last point, or else at a random one around the best."""
         own, cheap = runs.at(self.fidelities.target), runs.at(level)
-        count = min(self.space.dimension, math.floor(budget.costs[-1] / budget.costs[level]))
-        if (cheap.numbers > own.numbers[-1]).sum() >= count:
-            return None
         generator = torch.Generator().manual_seed(step_seed(self.seed, runs))
         points = torch.cat([self.space.nearest_allowed(own.points[-1:]), region.cheap_points(cheap, own, generator)])
         is_likely = log_chance_of_success(points, runs, len(budget.costs))[:, level] > math.log(0.5)
