@@ -36,7 +36,7 @@ from gpytorch_ar1.estimates import Estimates, estimate_levels
 from gpytorch_ar1.inference.hierarchy import Hierarchy
 from gpytorch_ar1.inference.migration import upgrade_field
 from gpytorch_ar1.inference.moments import Queries
-from gpytorch_ar1.interface import saving, storage
+from gpytorch_ar1.interface import file_format, saving
 from gpytorch_ar1.interface.fit import fit_as_asked
 from gpytorch_ar1.interface.new_rows import checked_rows, read_added_rows, read_replacement
 from gpytorch_ar1.interface.onnx import write_onnx
@@ -271,7 +271,7 @@ class AR1MultiFidelityGP(gpytorch.models.GP, GPyTorchModel, FantasizeMixin):  # 
         """Write the data, settings and parameters to one file, atomically."""
         self._refuse_fantasy()
         content = saving.encode(self.dataset, self.options, self.preprocessor, self.outputs)
-        storage.write(path, content | {"warn": self.advisor.is_enabled, "state": self.state_dict()})
+        file_format.write(path, content | {"warn": self.advisor.is_enabled, "state": self.state_dict()})
 
     def __repr__(self) -> str:
         fantasies = None if self._fantasy is None else self._fantasy.batch_shape

@@ -145,7 +145,7 @@ def estimate_indices(
     draws = indices_of(of_mean.pooled + difference.pooled)
     by_design, path = indices_of(of_mean.by_design + difference.by_design), torch.arange(count, device=draws.device)
     # Each path is moved by one design's deviation, scaled to the error of the mean of all. That is then doubled,
-    # as the few designs seldom show the tails of their own law.
+    # as the few designs seldom show the tails of their own distribution.
     deviation = (by_design - by_design.mean(1, keepdim=True)) * 2 / (_NUM_DESIGNS - 1) ** 0.5
     average = draws.mean(1, keepdim=True)
     draws.sub_(average).add_(deviation[:, path % _NUM_DESIGNS]).mul_(_WIDENING)

@@ -87,9 +87,9 @@ class MultiFidelityRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "model_")
         columns = self._columns(validate_data(self, X, reset=False, **self._checks()))
         with torch.no_grad():
-            law: Any = self.model_.posterior(columns) if self._has_level_column else self.model_.predict(columns)
-            mean = law.mean.numpy().reshape(-1, *self._output_shape)
-            return (mean, law.variance.sqrt().numpy().reshape(mean.shape)) if return_std else mean
+            answer: Any = self.model_.posterior(columns) if self._has_level_column else self.model_.predict(columns)
+            mean = answer.mean.numpy().reshape(-1, *self._output_shape)
+            return (mean, answer.variance.sqrt().numpy().reshape(mean.shape)) if return_std else mean
 
     def _checks(self) -> dict[str, Any]:
         """What scikit-learn asks of ``X``. Labels, and infinite or blank fidelities, are left for the model to read."""

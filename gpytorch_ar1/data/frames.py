@@ -160,10 +160,8 @@ class Frame:
         if len(self.names) == 1 and all(len(cell.split()) == len(name.split()) > 1 for cell in cells):
             return "several columns seem to have run together in it: read the file with sep=r'\\s+'."
         spellings = {plain_key(cell): cell for cell in cells}
-        if twins := [cell for cell in cells if spellings[plain_key(cell)] != cell]:
-            return (
-                f"{twins[0]!r} and {spellings[plain_key(twins[0])]!r} differ only in case or spaces. Spell them alike."
-            )
+        if odd := [cell for cell in cells if spellings[plain_key(cell)] != cell]:
+            return f"{odd[0]!r} and {spellings[plain_key(odd[0])]!r} differ only in case or spaces. Spell them alike."
         return None
 
     def texts(self, place: int, blank_is_none: bool = False) -> list[str]:

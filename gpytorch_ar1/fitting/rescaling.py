@@ -75,7 +75,9 @@ def target_doubts(power: PowerTransform, posteriors: Sequence[LevelPosterior], r
         if len(own := own.select(torch.arange(min(len(own), _MOST_ROWS), device=own.y.device))) > 2:
             below = support_at(own.x, posteriors[:index], Needs.MEAN).below.mean
             y, gain = power.invert(own.y)
-            evidence += _line_misfit(below, own.y) + 2 * float(gain.log().sum()) - _line_misfit(power.invert(below)[0], y)
+            evidence += (
+                _line_misfit(below, own.y) + 2 * float(gain.log().sum()) - _line_misfit(power.invert(below)[0], y)
+            )
     return evidence > _CLEAR_EVIDENCE
 
 

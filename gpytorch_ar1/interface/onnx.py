@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from gpytorch_ar1.data.schema import Schema
+from gpytorch_ar1.interface.file_format import replacing
 from gpytorch_ar1.interface.predictor import Predictor
-from gpytorch_ar1.interface.storage import replacing
 from gpytorch_ar1.kernels.stationary import Stationary
 
 _OPSET = 18

@@ -14,7 +14,7 @@ from gpytorch_ar1.data.fidelity_columns import FidelityColumns
 from gpytorch_ar1.data.names import Names
 from gpytorch_ar1.data.schema import Advise, Schema
 from gpytorch_ar1.inference.outputs import Outputs
-from gpytorch_ar1.interface import storage
+from gpytorch_ar1.interface import file_format
 from gpytorch_ar1.interface.input_map import InputMap
 from gpytorch_ar1.interface.options import ModelOptions
 from gpytorch_ar1.interface.preprocessing import Preprocessor, prepare_input_transform
@@ -40,10 +40,10 @@ def encode(dataset: Dataset, options: ModelOptions, preprocessor: Preprocessor, 
         "fidelity_feature": schema.column.index,
         "fidelities": list(schema.column.values),
         "dials": [astuple(dial) for dial in schema.column.dials],
-        "levels": [storage.encode_spec(spec, outputs.hierarchies[0].data.x) for spec in options.levels],
+        "levels": [file_format.encode_spec(spec, outputs.hierarchies[0].data.x) for spec in options.levels],
         "names": asdict(schema.names),
         "categories": {index: known.codes for index, known in schema.categories.items()},
-        "labels": storage.encode_labels(dataset.labels),
+        "labels": file_format.encode_labels(dataset.labels),
         "transforms": list(preprocessor.transforms),
         "set_aside": preprocessor.set_aside,
         "noise_units": preprocessor.noise_units,
@@ -54,7 +54,7 @@ def encode(dataset: Dataset, options: ModelOptions, preprocessor: Preprocessor, 
 
 def read_content(path: str | os.PathLike[str]) -> dict[str, Any]:
     """That of a file of any format, with all the entries of the present one."""
-    return _ABSENT_FROM_OLDER_FORMATS | storage.read(path)
+    return _ABSENT_FROM_OLDER_FORMATS | file_format.read(path)
 
 
 def decode_dataset(content: Mapping[str, Any]) -> Dataset:
@@ -67,12 +67,12 @@ def decode_dataset(content: Mapping[str, Any]) -> Dataset:
         ),
         {index: Categories(codes) for index, codes in content["categories"].items()},
     )
-    labels = storage.decode_labels(content["labels"])
+    labels = file_format.decode_labels(content["labels"])
     return Dataset(content["X"], content["Y"], content["Yvar"], schema, content["dtype"], labels)
 
 
 def decode_options(content: Mapping[str, Any], levels: LevelSpec | Sequence[LevelSpec] | None) -> ModelOptions:
-    specs = storage.decode_specs(content["levels"], levels)
+    specs = file_format.decode_specs(content["levels"], levels)
     return ModelOptions(specs, content["output_power"], content["components"], content["max_exact_rows"])
 
 

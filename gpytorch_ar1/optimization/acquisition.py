@@ -19,8 +19,8 @@ from gpytorch_ar1.optimization.problems.goals import SIGNS
 from gpytorch_ar1.optimization.samplers.acquisition_optimizer import log_pending_penalty
 from gpytorch_ar1.optimization.samplers.exploration import log_variance_reduction
 from gpytorch_ar1.optimization.samplers.gain import Gain, LinearObjectives
+from gpytorch_ar1.optimization.samplers.predictor import SurrogatePredictor
 from gpytorch_ar1.optimization.samplers.reliability import FailureUncertainty, limits_of
-from gpytorch_ar1.optimization.samplers.surrogate import Predictor
 from gpytorch_ar1.optimization.values import finite_tensor
 
 
@@ -32,7 +32,7 @@ class LogValuePerCost(AcquisitionFunction):
 
     def __init__(self, model: Model, costs: Sequence[float]) -> None:
         super().__init__(model)
-        self._predictor = predictor = Predictor.of(model)
+        self._predictor = predictor = SurrogatePredictor.of(model)
         self._costs = predictor.X.new_tensor(checked_costs(costs))
         if len(self._costs) != len(predictor.fidelities):
             raise ValueError(
@@ -66,7 +66,7 @@ class LogValuePerCost(AcquisitionFunction):
         return (value.logsumexp(dim=-1) - self._costs[levels].sum(dim=-1).log()).to(X.dtype)
 
     @abstractmethod
-    def _criterion_of(self, predictor: Predictor) -> Score:
+    def _criterion_of(self, predictor: SurrogatePredictor) -> Score:
         """Maps ``n x d`` points to ``n x s`` log values, a column per level."""
 
     def _read_points(self, points: Any) -> Tensor:
@@ -102,7 +102,7 @@ class LogGainTowardsAims(LogValuePerCost):
         self._objectives = linear_objectives.to(self._costs.device)
         self.set_X_pending(X_pending)
 
-    def _criterion_of(self, predictor: Predictor) -> Score:
+    def _criterion_of(self, predictor: SurrogatePredictor) -> Score:
         x, levels = predictor.split(predictor.X)
         return Gain(predictor, self._objectives, baseline=x[levels == len(predictor.fidelities) - 1])
 
@@ -173,7 +173,7 @@ class LogVarianceReductionPerCost(LogValuePerCost):
         self._points = self._read_points(points)
         self.set_X_pending(X_pending)
 
-    def _criterion_of(self, predictor: Predictor) -> Score:
+    def _criterion_of(self, predictor: SurrogatePredictor) -> Score:
         return partial(log_variance_reduction, predictor, self._points)
 
 
@@ -205,6 +205,6 @@ class LogFailureUncertaintyReductionPerCost(LogValuePerCost):
         self._limits = limits_of(constraints, list(range(model.num_outputs))).to(self._costs.device)
         self.set_X_pending(X_pending)
 
-    def _criterion_of(self, predictor: Predictor) -> Score:
+    def _criterion_of(self, predictor: SurrogatePredictor) -> Score:
         weights = self._points.new_full(self._points.shape[:1], 1 / len(self._points))
         return FailureUncertainty(predictor, self._limits, self._points, weights)

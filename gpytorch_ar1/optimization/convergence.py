@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from gpytorch_ar1.optimization.problems.fidelities import Budget
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
 from gpytorch_ar1.optimization.samplers.optimum import OptimumSampler
+from gpytorch_ar1.optimization.samplers.options import SurrogateOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 from gpytorch_ar1.optimization.values import finite_tensor
 
@@ -35,7 +35,7 @@ class Convergence:
     tolerance: float
 
 
-def convergence(runs: Runs, problem: Problem, seed: int, options: ModelOptions, tolerance: Any) -> Convergence:
+def convergence(runs: Runs, problem: Problem, seed: int, options: SurrogateOptions, tolerance: Any) -> Convergence:
     """Judge the ``runs`` that have ended."""
     goals, fidelities, runs = problem.goals, problem.fidelities, runs[~runs.pending]
     if not goals.has_one_optimum:

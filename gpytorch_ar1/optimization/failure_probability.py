@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from gpytorch_ar1.errors import warn
-from gpytorch_ar1.optimization.emulator import StudyModel
 from gpytorch_ar1.optimization.problems.distributions import joint_distribution
 from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.samplers.reliability import limits_of
 from gpytorch_ar1.optimization.samplers.runs import Runs
+from gpytorch_ar1.optimization.study_model import StudyModel
 from gpytorch_ar1.optimization.values import as_plain, is_number, on_cpu_with_gradients
 from gpytorch_ar1.uncertainty.emulator import Emulator
 from gpytorch_ar1.uncertainty.estimate import Estimate

@@ -13,7 +13,7 @@ from torch import Tensor
 from gpytorch_ar1.errors import warn
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.samplers.failures import Failures, measured_limits, pass_or_fail
+from gpytorch_ar1.optimization.samplers.failures import FailureModel, measured_limits, pass_or_fail
 from gpytorch_ar1.optimization.samplers.gain import LinearObjectives, log_chance_within
 from gpytorch_ar1.optimization.samplers.runs import Runs
 
@@ -58,8 +58,8 @@ def recommend(
         {objective: goals.objectives[objective]}, measured_limits(runs, goals), goals.outputs
     )
     target, num_levels = runs.at(problem.fidelities.answer_level), len(problem.fidelities.costs)
-    crashes = Failures(runs, num_levels)
-    checks = Failures(runs[runs.complete], num_levels, pass_or_fail(runs, goals))
+    crashes = FailureModel(runs, num_levels)
+    checks = FailureModel(runs[runs.complete], num_levels, pass_or_fail(runs, goals))
 
     def predict(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The outputs' means and deviations, and the log chance of feasibility."""

@@ -13,7 +13,6 @@ import numpy as np
 from gpytorch_ar1.errors import warn
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.convergence import Convergence, convergence
-from gpytorch_ar1.optimization.emulator import StudyModel
 from gpytorch_ar1.optimization.failure_probability import FailureProbability, checked_tolerance
 from gpytorch_ar1.optimization.problems.goals import Goals, Limits
 from gpytorch_ar1.optimization.problems.parameters import Float
@@ -25,12 +24,13 @@ from gpytorch_ar1.optimization.running.scheduler import Scheduler
 from gpytorch_ar1.optimization.running.simulator import Simulator
 from gpytorch_ar1.optimization.running.workers import Workers
 from gpytorch_ar1.optimization.samplers import SAMPLERS
-from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
+from gpytorch_ar1.optimization.samplers.options import SurrogateOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 from gpytorch_ar1.optimization.storage.penalties import contradicted, is_penalty
 from gpytorch_ar1.optimization.storage.sheets import add_runs, frame_of, tell_sheet
 from gpytorch_ar1.optimization.storage.summaries import pareto_front
 from gpytorch_ar1.optimization.storage.trials import TrialStorage
+from gpytorch_ar1.optimization.study_model import StudyModel
 from gpytorch_ar1.optimization.trial import Trial
 from gpytorch_ar1.optimization.values import finite_tensor, on_cpu_with_gradients
 from gpytorch_ar1.uncertainty.estimate import Estimate
@@ -112,7 +112,7 @@ class Study:
         space = space_of(bounds, candidates, parameters, allowed, linear_constraints)
         levels = fidelities_of(costs, runnable, fidelities, target_fidelities)
         problem = Problem(space, levels, Goals(objectives, constraints, direction), bool(penalties))
-        options = ModelOptions(model_options, problem)
+        options = SurrogateOptions(model_options, problem)
         self._open(TrialStorage(problem, storage), int(seed), options)
 
     @classmethod
@@ -120,7 +120,7 @@ class Study:
     def read(cls, path: str | os.PathLike[str], *, model_options: Mapping[str, Any] | None = None) -> Self:
         """A read-only view of what a journal holds by now, even while its writer runs. Read again for newer trials."""
         study, storage = cls.__new__(cls), TrialStorage.read(path)
-        study._open(storage, 0, ModelOptions(model_options, storage.problem))
+        study._open(storage, 0, SurrogateOptions(model_options, storage.problem))
         return study
 
     @property
@@ -439,7 +439,7 @@ class Study:
         state = f"trials={len(self.trials)}, spent={self.spent:g}" + f", {outcome}" * bool(self._problem.goals.signs)
         return f"Study({self._problem.space.summary()}; direction={self.direction!r}, {state})"
 
-    def _open(self, storage: TrialStorage, seed: int, options: ModelOptions) -> None:
+    def _open(self, storage: TrialStorage, seed: int, options: SurrogateOptions) -> None:
         self._storage, self._problem, self._seed, self._options = storage, storage.problem, seed, options
         self._scheduler = Scheduler(storage, SAMPLERS[self.direction](storage.problem, seed, options))
         self._model_of = StudyModel(storage.problem, seed, options)

@@ -14,7 +14,7 @@ from torch import Tensor
 from gpytorch_ar1.data.frames import Frame, as_frame, as_mapping, as_native
 
 
-class Row(dict[Any, Any]):
+class TableRow(dict[Any, Any]):
     """The entries of a frame's row or of a pandas series, whose labels, unlike a dict's keys, may be incidental."""
 
 
@@ -97,7 +97,7 @@ def named_entries(values: Any) -> dict[Any, Any] | None:
     """A mapping, or a row of a pandas frame, as a dict. None for anything else."""
     if isinstance(values, tuple) or (entries := as_mapping(values)) is None:
         return None
-    return dict(entries) if isinstance(values, Mapping) and not isinstance(values, Row) else Row(entries)
+    return dict(entries) if isinstance(values, Mapping) and not isinstance(values, TableRow) else TableRow(entries)
 
 
 def result_entries(result: Any) -> dict[Any, Any] | None:
@@ -107,7 +107,7 @@ def result_entries(result: Any) -> dict[Any, Any] | None:
         and (frame := read_table(result)) is not None
         and len(frame) == 1
     ):
-        return Row({name: frame.values(place)[0] for place, name in enumerate(frame.names)})
+        return TableRow({name: frame.values(place)[0] for place, name in enumerate(frame.names)})
     return named_entries(result)
 
 

@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist
 
 from gpytorch_ar1 import AR1Warning, Categorical, Float, Integer, LevelSpec, Study
 from gpytorch_ar1.optimization.problems.linear import LinearConstraints, Polytope
-from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
+from gpytorch_ar1.optimization.samplers.options import SurrogateOptions
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_ar1.AR1Warning")
 
@@ -239,7 +239,7 @@ def test_risk_prefers_what_is_known():
 def test_the_search_gets_the_model_options_in_its_own_coordinates():
     parameters = {"held": Float(3, 3), "T": Float(50, 150), "rate": Float(0.01, 100, log=True)}
     spec = LevelSpec(lengthscale={"rate": 2, "T": 10, "held": 1}, trend=lambda x: x, inputs=["rate"], noise="learn")
-    options = ModelOptions({"levels": spec}, Study(parameters=parameters, costs=[1])._problem)
+    options = SurrogateOptions({"levels": spec}, Study(parameters=parameters, costs=[1])._problem)
     (converted,) = options.for_search(torch.tensor([0]), [0])["levels"]
     assert (converted.lengthscale, converted.inputs, converted.noise) == (pytest.approx([0.1, 0.5]), [1], "learn")
     assert converted.trend(torch.tensor([[0.5, 0.75]], dtype=torch.float64))[0].tolist() == pytest.approx([3, 100, 1])

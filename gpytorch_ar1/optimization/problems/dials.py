@@ -23,7 +23,7 @@ _STEPS = 7
 _UNMEASURED_COST, _UNMEASURED_RATIO = 1e-12, 10.0
 
 
-class Dials(Fidelities):
+class ContinuousFidelities(Fidelities):
     """Settings from the coarsest to the finest, and after them the target if that cannot be run.
 
     Attributes:

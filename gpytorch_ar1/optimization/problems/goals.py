@@ -9,7 +9,7 @@ from typing import Any
 from gpytorch_ar1.data.frames import Frame
 from gpytorch_ar1.data.names import matches, plain_key
 from gpytorch_ar1.optimization.values import (
-    Row,
+    TableRow,
     as_json,
     as_plain,
     finite_or_none,
@@ -75,7 +75,7 @@ class Goals:
     def read(self, result: Any, is_cheap: bool = False) -> dict[str, float]:
         """The finite numbers of a result, by name. A cheap level need not name all of the `outputs`."""
         entries = result_entries(result)
-        if isinstance(entries, Row) and len(entries) == 1 and self.is_one_number:
+        if isinstance(entries, TableRow) and len(entries) == 1 and self.is_one_number:
             (result,), entries = entries.values(), None
         if entries is None:
             if len(self.outputs) > 1 and not _is_failure(result):
@@ -115,7 +115,7 @@ class Goals:
             return flat_list(results)
         return self.rows_of(frame)
 
-    def rows_of(self, frame: Frame) -> list[Row]:
+    def rows_of(self, frame: Frame) -> list[TableRow]:
         """A table's rows, with the `outputs` under their own names and as numbers."""
         frame = frame.preferring("values_", self.outputs)
         names, columns = list(frame.names), [frame.values(place) for place in range(len(frame.names))]
@@ -129,12 +129,12 @@ class Goals:
                 else "Pass one column, or name it in objectives=."
             )
             raise ValueError(f"The table of results lacks {self.outputs}. {cure}")
-        return [Row(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+        return [TableRow(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
 
     def attrs_of(self, result: Any) -> dict[str, Any]:
         """A result's other entries, as JSON values. A table's blank cell is no entry."""
         entries = result_entries(result) or {}
-        if isinstance(entries, Row):
+        if isinstance(entries, TableRow):
             is_the_result = len(entries) == 1 and self.is_one_number
             entries = {name: entry for name, entry in entries.items() if entry is not None and not is_the_result}
         return as_json({name: entry for name, entry in entries.items() if name not in (*self.outputs, "cost")}, False)

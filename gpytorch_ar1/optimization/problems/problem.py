@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from gpytorch_ar1.optimization.problems.candidates import Candidates, UnlistedCandidates
-from gpytorch_ar1.optimization.problems.dials import Dials, dials_of
+from gpytorch_ar1.optimization.problems.dials import ContinuousFidelities, dials_of
 from gpytorch_ar1.optimization.problems.distributions import Distribution
 from gpytorch_ar1.optimization.problems.fidelities import Fidelities
 from gpytorch_ar1.optimization.problems.goals import Goals
@@ -65,7 +65,7 @@ class Problem:
             space = space_of(header.get("bounds"), None, parameters if names else None, None, linear)
         costs = dict(zip(header["levels"], header["costs"], strict=True)) if "levels" in header else header["costs"]
         goals = Goals(header.get("objectives"), header.get("constraints"), header.get("direction", "minimize"))
-        fidelities = Dials.from_header(header) if "fidelities" in header else Fidelities(costs)
+        fidelities = ContinuousFidelities.from_header(header) if "fidelities" in header else Fidelities(costs)
         return cls(space, fidelities, goals, header.get("penalties", True))
 
     def header(self) -> dict[str, Any]:
@@ -134,7 +134,7 @@ def fidelities_of(costs: Any, runnable: Any, dials: Any, targets: Any) -> Fideli
         raise ValueError("target_fidelities needs fidelities, such as {'cells': Integer(4, 64)}. Pass both or neither.")
     if dials is not None and runnable is not None:
         raise ValueError("runnable lists levels. With fidelities, their ranges say what can be run: leave it out.")
-    return Fidelities(costs, runnable) if dials is None else Dials(dials, costs, targets)
+    return Fidelities(costs, runnable) if dials is None else ContinuousFidelities(dials, costs, targets)
 
 
 def space_of(bounds: Any, candidates: Any, parameters: Any, allowed: Allowed | None, linear: Any) -> SearchSpace:

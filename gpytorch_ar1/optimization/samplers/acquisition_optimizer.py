@@ -13,7 +13,7 @@ from gpytorch_ar1.optimization.problems.fidelities import Budget
 from gpytorch_ar1.optimization.problems.goals import Limits
 from gpytorch_ar1.optimization.problems.spaces import SearchSpace
 from gpytorch_ar1.optimization.samplers.costs import costs_at
-from gpytorch_ar1.optimization.samplers.failures import Failures
+from gpytorch_ar1.optimization.samplers.failures import FailureModel
 from gpytorch_ar1.optimization.samplers.runs import Runs
 from gpytorch_ar1.optimization.samplers.trust_region import TrustRegion
 
@@ -62,7 +62,7 @@ class AcquisitionOptimizer:
         """
         runs, space, prices = self.runs, self.space, self.budget.costs
         failures, is_open = (
-            Failures(runs, len(prices), self.checks),
+            FailureModel(runs, len(prices), self.checks),
             torch.tensor([level in self.open_levels for level in levels]),
         )
         tried = [runs.points[(runs.levels == level) | (runs.levels == self.final_level)] for level in levels]

@@ -13,7 +13,7 @@ from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.problems.spaces import SearchSpace
 from gpytorch_ar1.optimization.samplers.acquisition_optimizer import Choice
 from gpytorch_ar1.optimization.samplers.failures import log_chance_of_success
-from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
+from gpytorch_ar1.optimization.samplers.options import SurrogateOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 
 # How many untried points of the design sequence to consider, so that some lie away from failures.
@@ -38,7 +38,7 @@ class Sampler(ABC):
     max_cheap_runs: int
     max_cheap_cost: float
 
-    def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
+    def __init__(self, problem: Problem, seed: int, options: SurrogateOptions) -> None:
         self.problem, self.space, self.fidelities, self.seed = problem, problem.space, problem.fidelities, seed
         self.top, self.options = problem.fidelities.runnable[-1], options
 

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from gpytorch_ar1.optimization.problems.fidelities import Budget
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
+from gpytorch_ar1.optimization.samplers.options import SurrogateOptions
+from gpytorch_ar1.optimization.samplers.predictor import SurrogatePredictor
 from gpytorch_ar1.optimization.samplers.runs import Runs
-from gpytorch_ar1.optimization.samplers.surrogate import Predictor, Surrogate
+from gpytorch_ar1.optimization.samplers.surrogate import Surrogate
 
 # A level's mean cost serves until it has this many measured costs, and they differ by this factor.
 _LEAST_RUNS, _LEAST_RANGE = 4, 2.0
@@ -50,7 +51,7 @@ class CostModel:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._has_dials = bool(problem.fidelities.dials)
-        self._surrogate = Surrogate(problem.space.categorical, seed, ModelOptions(None, problem), output_power=1)
+        self._surrogate = Surrogate(problem.space.categorical, seed, SurrogateOptions(None, problem), output_power=1)
 
     def budget(self, runs: Runs, budget: Budget) -> Budget:
         """The same budget with the model's costs, if the measured ones vary."""
@@ -61,7 +62,7 @@ class CostModel:
         fullest = measured.at(int(measured.levels.bincount().argmax()))
         if len(fullest) < _LEAST_RUNS or fullest.values.max() - fullest.values.min() < math.log(_LEAST_RANGE):
             return budget
-        predictor, typical = Predictor(self._surrogate.models(fullest)), fullest.values.mean()
+        predictor, typical = SurrogatePredictor(self._surrogate.models(fullest)), fullest.values.mean()
 
         def factors(points: Tensor) -> Tensor:
             return (predictor.at_target(points)[:, 0] - typical).exp()

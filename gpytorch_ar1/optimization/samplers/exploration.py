@@ -10,9 +10,10 @@ from gpytorch_ar1.optimization.problems.fidelities import Budget
 from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.samplers.acquisition_optimizer import AcquisitionOptimizer, Choice
 from gpytorch_ar1.optimization.samplers.base import Sampler
-from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
+from gpytorch_ar1.optimization.samplers.options import SurrogateOptions
+from gpytorch_ar1.optimization.samplers.predictor import SurrogatePredictor
 from gpytorch_ar1.optimization.samplers.runs import Runs
-from gpytorch_ar1.optimization.samplers.surrogate import Predictor, Surrogate
+from gpytorch_ar1.optimization.samplers.surrogate import Surrogate
 
 # Each step averages over one block of a long sequence, and tries another, so that no fixed points are fitted to.
 _BLOCK, _SEQUENCE = 128, 2048
@@ -27,7 +28,7 @@ class ExplorationSampler(Sampler):
     cheap_runs_per_input, cheap_design_cost = 12, 4
     max_cheap_runs, max_cheap_cost = 40, 4
 
-    def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
+    def __init__(self, problem: Problem, seed: int, options: SurrogateOptions) -> None:
         super().__init__(problem, seed, options)
         self.surrogate = Surrogate(self.space.categorical, seed, options)
 
@@ -61,7 +62,7 @@ class ExplorationSampler(Sampler):
         return None
 
 
-def log_variance_reduction(predictor: Predictor, points: Tensor, x: Tensor) -> Tensor:
+def log_variance_reduction(predictor: SurrogatePredictor, points: Tensor, x: Tensor) -> Tensor:
     """``log mean_z cov(Z_target(z), Z_l(x))² / (var Z_l(x) + noise)``: what a run takes off the target's variance.
 
     Args:
@@ -78,7 +79,7 @@ def log_variance_reduction(predictor: Predictor, points: Tensor, x: Tensor) -> T
     return falls.sum(dim=0).clamp_min(1e-300).log()
 
 
-def variance_reductions(predictor: Predictor, points: Tensor, x: Tensor) -> Tensor:
+def variance_reductions(predictor: SurrogatePredictor, points: Tensor, x: Tensor) -> Tensor:
     """``m x n x s x r``: what a run at each of ``x`` and each level takes off each output's variance at ``points``."""
     targets, count = predictor.join(points, -1), len(points)
 

@@ -30,7 +30,7 @@ def measured_limits(runs: Runs, goals: Goals) -> dict[str, Limits]:
     return {name: limits for name, limits in goals.constraints.items() if name not in verdicts}
 
 
-class Failures:
+class FailureModel:
     """What the runs so far say about crashes, and about the ``checks`` from `pass_or_fail`."""
 
     def __init__(self, runs: Runs, num_levels: int, checks: Mapping[int, Limits] | None = None) -> None:
@@ -68,4 +68,4 @@ class Failures:
 
 def log_chance_of_success(points: Tensor, runs: Runs, num_levels: int) -> Tensor:
     """``n x num_levels``, the log chance that neither a run at each point and level crashes, nor the target there."""
-    return Failures(runs, num_levels)(points)[0]
+    return FailureModel(runs, num_levels)(points)[0]

@@ -11,7 +11,7 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 from torch import Tensor
 
 from gpytorch_ar1.optimization.problems.goals import SIGNS, checked_limits
-from gpytorch_ar1.optimization.samplers.surrogate import Predictor
+from gpytorch_ar1.optimization.samplers.predictor import SurrogatePredictor
 
 _NUM_BEST_POINTS = 6
 # A chosen reference point lies this share of the front's extent below it, so that its ends are worth finding.
@@ -119,7 +119,7 @@ class Gain:
 
     def __init__(
         self,
-        predictor: Predictor,
+        predictor: SurrogatePredictor,
         objectives: LinearObjectives,
         baseline: Tensor,
         probes: Tensor | None = None,

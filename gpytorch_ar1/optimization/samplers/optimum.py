@@ -13,9 +13,10 @@ from gpytorch_ar1.optimization.samplers.base import Sampler
 from gpytorch_ar1.optimization.samplers.costs import CostModel, ModelledBudget, costs_at
 from gpytorch_ar1.optimization.samplers.failures import log_chance_of_success, measured_limits, pass_or_fail
 from gpytorch_ar1.optimization.samplers.gain import Gain, LinearObjectives, ranking
-from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
+from gpytorch_ar1.optimization.samplers.options import SurrogateOptions
+from gpytorch_ar1.optimization.samplers.predictor import SurrogatePredictor
 from gpytorch_ar1.optimization.samplers.runs import Runs
-from gpytorch_ar1.optimization.samplers.surrogate import Predictor, Surrogate
+from gpytorch_ar1.optimization.samplers.surrogate import Surrogate
 from gpytorch_ar1.optimization.samplers.trust_region import TrustRegion
 
 # The default inflates the variance of a level with few rows so far that the dearest runs go to the corners of the box.
@@ -40,7 +41,7 @@ class OptimumSampler(Sampler):
     cheap_runs_per_input, cheap_design_cost = 4, 2
     max_cheap_runs, max_cheap_cost = 20, 2
 
-    def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
+    def __init__(self, problem: Problem, seed: int, options: SurrogateOptions) -> None:
         super().__init__(problem, seed, options)
         goals = problem.goals
         self._objectives = LinearObjectives.of(goals.objectives, goals.constraints, goals.outputs)
@@ -175,7 +176,7 @@ class OptimumSampler(Sampler):
         return AcquisitionOptimizer(self.space, runs, levels, budget, self.seed, self.fidelities.target, checks)
 
     def _best(
-        self, predictor: Predictor, optimizer: AcquisitionOptimizer, weight: float = 1.0
+        self, predictor: SurrogatePredictor, optimizer: AcquisitionOptimizer, weight: float = 1.0
     ) -> tuple[Choice | None, float]:
         """The best run under an exploration weight, and its gain as a share of the spread."""
         probes = self.space.design(_NUM_PROBES, self.seed + 1)[:_NUM_PROBES]
@@ -185,7 +186,7 @@ class OptimumSampler(Sampler):
         return optimizer.best(lambda x: gain(x) - gain.log_scale, predictor.levels, gain.best_points)
 
     def _best_in_another_basin(
-        self, predictor: Predictor, optimizer: AcquisitionOptimizer
+        self, predictor: SurrogatePredictor, optimizer: AcquisitionOptimizer
     ) -> tuple[Choice | None, float]:
         """As `_best`, if the basin of the best run did not exist."""
         objectives, runs, categorical = self._objectives, optimizer.runs, self.space.categorical

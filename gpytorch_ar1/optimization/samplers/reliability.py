@@ -18,9 +18,9 @@ from gpytorch_ar1.optimization.problems.goals import checked_limits
 from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.samplers.acquisition_optimizer import AcquisitionOptimizer, Choice
 from gpytorch_ar1.optimization.samplers.exploration import ExplorationSampler, variance_reductions
-from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
+from gpytorch_ar1.optimization.samplers.options import SurrogateOptions
+from gpytorch_ar1.optimization.samplers.predictor import SurrogatePredictor
 from gpytorch_ar1.optimization.samplers.runs import Runs
-from gpytorch_ar1.optimization.samplers.surrogate import Predictor
 from gpytorch_ar1.uncertainty.rare_events import importance_sample
 from gpytorch_ar1.uncertainty.weighted import thinned
 
@@ -41,7 +41,7 @@ class ReliabilitySampler(ExplorationSampler):
     # The levels need only be known near the limits, so the designs are smaller than those for exploring.
     cheap_runs_per_input = 6
 
-    def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
+    def __init__(self, problem: Problem, seed: int, options: SurrogateOptions) -> None:
         super().__init__(problem, seed, options)
         self._limits = limits_of(problem.goals.constraints, problem.goals.outputs)
         # The last sample, under the number of runs that it was drawn at. Restricted copies of the sampler share it.
@@ -72,7 +72,7 @@ class ReliabilitySampler(ExplorationSampler):
         optimizer = AcquisitionOptimizer(self.space, runs, levels, budget, self.seed)
         return optimizer.best(criterion, predictor.levels, starts, is_rough=True)[0]
 
-    def _sample(self, predictor: Predictor, count: int) -> tuple[Tensor, Tensor]:
+    def _sample(self, predictor: SurrogatePredictor, count: int) -> tuple[Tensor, Tensor]:
         """Points and weights that resolve the failures, as large as the model thinks that they may be."""
         space = self.problem.space
 
@@ -109,7 +109,9 @@ class FailureUncertainty:
         points: Those that do, which lie where the model is unsure.
     """
 
-    def __init__(self, predictor: Predictor, limits: Tensor, points: Tensor, weights: Tensor, seed: int = 0) -> None:
+    def __init__(
+        self, predictor: SurrogatePredictor, limits: Tensor, points: Tensor, weights: Tensor, seed: int = 0
+    ) -> None:
         mean, stddev = _moments(predictor, points)
         scores = (limits - mean[..., None]) / stddev[..., None]
         scores = scores / (scores.abs().min() / _MOST_DEVIATIONS).clamp_min(1)
@@ -154,7 +156,7 @@ def _covariance_of_sides(scores: Tensor, correlation: Tensor, first: int, second
 
 
 @torch.no_grad()
-def _moments(predictor: Predictor, points: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(predictor: SurrogatePredictor, points: Tensor) -> tuple[Tensor, Tensor]:
     """The ``n x m`` means and standard deviations of the target."""
     distributions = list(predictor.distributions(predictor.join(points, -1)[:, None]))
     mean, variance = (torch.cat([getattr(own, name) for own in distributions], dim=-1) for name in ("mean", "variance"))

@@ -15,7 +15,7 @@ from gpytorch_ar1.optimization.problems.parameters import ROUNDING
 from gpytorch_ar1.optimization.problems.problem import FIRST_COLUMNS, LAST_COLUMNS, Problem
 from gpytorch_ar1.optimization.storage.trials import Changes, TrialStorage
 from gpytorch_ar1.optimization.trial import Trial
-from gpytorch_ar1.optimization.values import Row, read_table
+from gpytorch_ar1.optimization.values import TableRow, read_table
 
 
 def frame_of(trials: list[Trial], problem: Problem, backend: str | None) -> Any:
@@ -52,12 +52,14 @@ def add_runs(storage: TrialStorage, x: Any, level: Any, y: Any) -> None:
         )
     runs, own_columns = [], {*FIRST_COLUMNS} - {"level"} | {*problem.fidelities.columns([])}
     for row, (point, own_level, result) in enumerate(zip(inputs, levels, results, strict=True)):
-        if isinstance(result, Row) and all(name in result for name in own_columns):  # It is from a study's own table.
+        if isinstance(result, TableRow) and all(
+            name in result for name in own_columns
+        ):  # It is from a study's own table.
             is_blank_row = all(result.get(name) is None for name in problem.goals.outputs)
             if result["state"] == "discarded" or (result["state"] == "pending" and is_blank_row):
                 continue
             # There, a cost of 0 marks a run that was added. It says nothing of the level's cost.
-            result = Row(_results_in(result, problem) | {"cost": result["cost"] or None})
+            result = TableRow(_results_in(result, problem) | {"cost": result["cost"] or None})
         if point is not None:
             runs.append((point, problem.fidelities.label(own_level), result))
         elif values := problem.goals.read(result):
@@ -172,7 +174,7 @@ def _check_level(trial: Trial, row: dict[str, Any], problem: Problem) -> None:
         )
 
 
-def _results_in(row: Row, problem: Problem) -> dict[str, Any]:
+def _results_in(row: TableRow, problem: Problem) -> dict[str, Any]:
     """The filled cells of a study's own table that are neither inputs nor its own columns."""
     names = problem.space.parameters
     columns = (*FIRST_COLUMNS, *LAST_COLUMNS, "index", *problem.fidelities.dials)

@@ -18,7 +18,7 @@ from gpytorch_ar1.optimization.problems.parameters import Categorical
 from gpytorch_ar1.optimization.problems.problem import Problem
 from gpytorch_ar1.optimization.storage.journal import VERSION, Journal, Record, read_journal
 from gpytorch_ar1.optimization.trial import Trial
-from gpytorch_ar1.optimization.values import Row, finite_tensor, flat_list, on_cpu_with_gradients, result_entries
+from gpytorch_ar1.optimization.values import TableRow, finite_tensor, flat_list, on_cpu_with_gradients, result_entries
 
 Changes = dict[str, Any]
 """New values for some of a trial's attributes."""
@@ -170,7 +170,7 @@ class TrialStorage:
         """The changes that correct a finished trial. The entries that ``result`` does not name stay as they are."""
         goals, place = self.problem.goals, self.moving(trial, params)
         entries = result_entries(result)
-        if result is not None and (entries is None or isinstance(entries, Row)):
+        if result is not None and (entries is None or isinstance(entries, TableRow)):
             corrected = goals.read(result)
             entries = dict.fromkeys(goals.outputs) | goals.attrs_of(result) | corrected
         merged = dict.fromkeys(goals.outputs) | trial.values | trial.attrs | (entries or {})
@@ -221,8 +221,8 @@ class TrialStorage:
                 trial = replace(trial, **self._outcome(trial, result))
                 if trial.values.get("cost") == 0:  # That says nothing of the level's cost.
                     del trial.values["cost"]
-                if twins := recorded[self._form(trial)] - matched:
-                    matched.add(min(twins))
+                if repeats := recorded[self._form(trial)] - matched:
+                    matched.add(min(repeats))
                 else:
                     added.append(trial)
             self._write(*added)

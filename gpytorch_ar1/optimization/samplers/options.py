@@ -18,7 +18,7 @@ _ACCEPTED = ("levels", "output_power", "max_exact_rows", "warn")
 _MOST_EXACT_ROWS, _INDUCING_POINTS = 2000, 512
 
 
-class ModelOptions:
+class SurrogateOptions:
     """The user's options. Their numbers are in the units of `Study.model`, which has the log10 of a log parameter."""
 
     def __init__(self, options: Any, problem: Problem) -> None:

@@ -11,14 +11,14 @@ from gpytorch_ar1.interface.fit import fit_ar1
 from gpytorch_ar1.model import AR1MultiFidelityGP
 from gpytorch_ar1.optimization.problems.parameters import Categorical, Float
 from gpytorch_ar1.optimization.problems.problem import Problem
-from gpytorch_ar1.optimization.samplers.model_options import ModelOptions
+from gpytorch_ar1.optimization.samplers.options import SurrogateOptions
 from gpytorch_ar1.optimization.samplers.runs import Runs
 
 
 class StudyModel:
     """Fits a model to a study's runs, and keeps it until their results change."""
 
-    def __init__(self, problem: Problem, seed: int, options: ModelOptions) -> None:
+    def __init__(self, problem: Problem, seed: int, options: SurrogateOptions) -> None:
         self._problem, self._seed, self._options = problem, seed, options
         self._fitted: tuple[Runs, AR1MultiFidelityGP] | None = None
 
@@ -29,11 +29,11 @@ class StudyModel:
         if self._problem.fidelities.dials and (runs.settings == runs.settings[0]).all(dim=0).any():
             return None
         if self._fitted is None or len(runs) != len(self._fitted[0]) or not runs.includes(self._fitted[0]):
-            self._fitted = runs, fit_emulator(runs, self._problem, self._seed, self._options)
+            self._fitted = runs, fit_study_model(runs, self._problem, self._seed, self._options)
         return self._fitted[1]
 
 
-def fit_emulator(runs: Runs, problem: Problem, seed: int, options: ModelOptions) -> AR1MultiFidelityGP:
+def fit_study_model(runs: Runs, problem: Problem, seed: int, options: SurrogateOptions) -> AR1MultiFidelityGP:
     """A model of runs that have results, with the study's levels or continuous fidelities."""
     kinds = list(problem.space.parameters.values())
     logarithmic = [column for column, kind in enumerate(kinds) if isinstance(kind, Float) and kind.log]
