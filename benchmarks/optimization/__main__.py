@@ -27,7 +27,6 @@ SUITES = (
     *("tuning", "held-out", "wide", "batches", "pending", "tuned", "unseen", "useless"),
     *("constrained", "smt", "pareto", "categories", "explore", "dials", "noise", "time"),
 )
-SMALL = ("camel-stretched-20", "goldstein_price-curved-10", "michalewicz-shifted-5")
 
 
 def main() -> None:
@@ -71,7 +70,7 @@ def main() -> None:
         "tuning": (tuning, races(*alone)),
         "held-out": (held_out, races(*alone)),
         "wide": (wide_problems(), partial(compare_ends, records)),
-        "batches": ({name: tuning[name] for name in SMALL}, partial(compare_batches, records)),
+        "batches": (tuning, partial(compare_batches, records)),
         "pending": ({"levy": unseen_problems()["levy"]}, time_pending),
         "tuned": (
             tuned | ({"cof": problems.cof_problem(data / "cof_xe_kr.csv")} if data else {}),

@@ -73,5 +73,10 @@ class CostModel:
         for level in measured.levels_with_results:
             costs[level] = float((measured.measured_costs / known)[measured.levels == level].mean())
         return ModelledBudget(
-            **vars(budget) | {"costs": tuple(costs)}, factors=factors, least_factor=float(known.min())
+            budget.total,
+            budget.spent,
+            tuple(costs),
+            budget.num_designs,
+            factors=factors,
+            least_factor=float(known.min()),
         )
