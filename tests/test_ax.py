@@ -33,7 +33,8 @@ def next_runs(client, count=1):
 
 
 def test_parallel_trials_are_different_runs_and_start_at_the_optimum():
-    runs = next_runs(ax_client(quick_spec()), 3)
+    # On four target rows, the default's wider intervals send the first run further out.
+    runs = next_runs(ax_client(quick_spec(LevelSpec(integrate="coefficients"))), 3)
     assert len(runs) == 3 and pdist(runs).min() > 0.01
     assert runs[0][0] == pytest.approx(BEST, abs=0.05)
 

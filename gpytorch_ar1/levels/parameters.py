@@ -28,6 +28,8 @@ from gpytorch_ar1.levels.space import CandidateModel, ModelSpace
 FEW_SPARE_ROWS = 3
 # A smaller inflation is left out, which spares a large level a second pass over its rows.
 _LEAST_INFLATION = 0.002
+# With fewer spare rows than this, the choice of a structure is often wrong.
+_ROWS_TO_CHOOSE = 14
 
 
 @dataclass(frozen=True)
@@ -174,16 +176,17 @@ class LevelParameters:
         return self.with_noise(starting_noise(self.space.spec, rows, float(self.scaling.spread)))
 
     def with_inflation(self, box: Box, rows: Rows, has_choice: bool = False) -> "LevelParameters":
-        """With the factor ``1 + (6 + d) / max(ν - 2, 1)``, a rule of thumb.
+        """With the factor ``1 + (6 + d) / max(ν - 2, 1)``, a rule of thumb that counts the hyperparameters.
 
-        That counts the hyperparameters, so a choice of structure adds 12 to the 6, and each dial ``7 + d``. Exact runs
-        on a dial double the factor, since no row checks the limit.
+        Dials and a choice of structure add to it, as ``docs/method.md`` says.
         """
         width = max(int((box.varies[: self.space.width] & ~self.scaling.ignores).sum()), 1)
-        count = 6 + 12 * has_choice + width + (7 + width) * len(self.dials)
-        excess = count / max(self.degrees_of_freedom(box, rows) - 2, 1)
+        spare = max(self.degrees_of_freedom(box, rows) - 2, 1)
+        excess = (6 + width + (7 + width) * len(self.dials)) / spare
+        excess += has_choice * (4 / spare + 1.5 / (1 + (spare / _ROWS_TO_CHOOSE) ** 2))
         factor = 1 + excess * (excess > _LEAST_INFLATION)
         if self.dials:
+            # No row checks the limit.
             factor *= 1 + sum(weight for candidate, weight in self.weights.items() if not candidate.is_noisy)
         return replace(self, inflation=torch.full_like(self.inflation, factor))
 

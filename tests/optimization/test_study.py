@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from gpytorch_ar1 import AR1Warning, Float, Study
-from gpytorch_ar1.optimization.samplers import model_options, surrogate
+from gpytorch_ar1.optimization.samplers import options, surrogate
 from gpytorch_ar1.optimization.samplers.optimum import OptimumSampler
 
 BOUNDS = [[0.0, -2.0], [1.0, 2.0]]
@@ -247,8 +247,8 @@ def test_runs_that_cost_nothing_do_not_go_on_for_ever():
 
 
 def test_a_large_level_takes_inducing_points(monkeypatch):
-    monkeypatch.setattr(model_options, "_MOST_EXACT_ROWS", 30)
-    monkeypatch.setattr(model_options, "_INDUCING_POINTS", 12)
+    monkeypatch.setattr(options, "_MOST_EXACT_ROWS", 30)
+    monkeypatch.setattr(options, "_INDUCING_POINTS", 12)
     study, x = Study([[0], [1]], costs=[1, 10]), np.linspace(0, 1, 40)[:, None]
     study.add(x, 0, (x - 0.3) ** 2)
     study.add(x[::13], 1, 2 * (x[::13] - 0.3) ** 2)
