@@ -43,7 +43,7 @@ def unsearched(
 def _every_candidate(space):
     """Also those that only a saved model can have."""
     like = [own for own in space.candidates if own.structure.name == "all"]
-    saved = [replace(own, structure=structure_named(name)) for own in like for name in ("relative", "curve")]
+    saved = [replace(own, structure=structure_named("relative")) for own in like]
     return sorted([*space.candidates, *saved], key=lambda own: KERNEL_NAMES.index(own.kernel))
 
 

@@ -88,7 +88,7 @@ STRUCTURES = (
         offsets={"own": -10.0, "linear": 1.0},
         head_start=4.0,
     ),
-    Structure("curve", "a function of the level below", ("curve", "linear"), is_searched=False),
+    Structure("curve", "a function of the level below", ("curve", "linear"), offsets={"own": -4.0}),
 )
 
 
