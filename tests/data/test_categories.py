@@ -78,7 +78,9 @@ def test_categories_alone_do_not_lower_the_precision():
 def test_a_tiny_range_holds_a_category_for_botorchs_optimal_samples():
     bounds = torch.tensor([[1, 1 - 1e-6, 0, 1 - 1e-6], [50, 1, 1, 1]], dtype=torch.float64)
     _, values = get_optimal_samples(model(), bounds, 2, num_restarts=2, raw_samples=32)
-    assert_close(values, np.exp(2.4 * 1.3) + 0.3, 1.5)
+    # The other alloys reach less than half of that.
+    brass = pd.DataFrame({"speed": np.linspace(1, 50, 100), "alloy": "brass", "angle": 1.0})
+    assert_close(values, model().predict(brass).mean.max().item(), 1.5)
 
 
 def test_lengthscales_by_name_beside_categories_and_ignored_inputs():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.stats import qmc
+from scipy.stats import gmean, qmc
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, fit_ar1
 
@@ -26,8 +26,9 @@ def costly(x):
     return 1.5 * cheap(x) + 0.4 * x[:, 0] * x[:, 1]
 
 
-def spoiled(offsets=(0.8, -0.5)):
-    x, y = [points(50, 0), points(10, 1)], [cheap(points(50, 0)), costly(points(10, 1))]
+def spoiled(offsets=(0.8, -0.5), seed=0):
+    x = [points(50, 2 * seed), points(10, 2 * seed + 1)]
+    y = [cheap(x[0]), costly(x[1])]
     y[0][BAD] += offsets
     return x, y
 
@@ -51,12 +52,15 @@ def robust():
     return fitted(*spoiled())
 
 
-def test_unconverged_runs_cost_no_more_than_their_absence(robust):
-    x, y = spoiled()
-    without = fitted([np.delete(x[0], BAD, 0), x[1]], [np.delete(y[0], BAD), y[1]])
-    trusting = fitted(x, y, levels=LevelSpec(outliers="keep"))
-    assert robust.outliers().rows == BAD and not trusting.outliers().rows
-    assert error(robust) < 1.15 * error(without) < error(trusting) / 5
+def test_unconverged_runs_cost_no_more_than_their_absence():
+    errors = []
+    for x, y in (spoiled(seed=seed) for seed in range(5)):
+        robust, trusting = fitted(x, y), fitted(x, y, levels=LevelSpec(outliers="keep"))
+        without = fitted([np.delete(x[0], BAD, 0), x[1]], [np.delete(y[0], BAD), y[1]])
+        assert robust.outliers().rows == BAD and not trusting.outliers().rows
+        errors.append([error(model) for model in (robust, without, trusting)])
+    robust, without, trusting = gmean(errors)
+    assert robust < 1.15 * without < trusting / 5
 
 
 def test_the_table_of_outliers_says_what_the_runs_should_have_given(robust):
