@@ -40,7 +40,8 @@ class DenseDialLevel(DenseLevel):
                 share = 1 / (1 + np.exp(-logit))
                 variance = variance * (share + (1 - share) * t[:, dial] ** np.exp(log_order))
             total = total + variance
-        return self.inflation * total
+        # The doubling on a level with dials is for its kernel alone.
+        return self.inflation / 2 * total
 
 
 def kriging(covariance, basis, noise, y):

@@ -30,6 +30,8 @@ FEW_SPARE_ROWS = 3
 _LEAST_INFLATION = 0.002
 # With fewer spare rows than this, the choice of a structure is often wrong.
 _ROWS_TO_CHOOSE = 14
+# Few rows check a dial's limit, or none, so the kernel's variances get this further factor. The noise does not.
+_DIAL_INFLATION = 2.0
 
 
 @dataclass(frozen=True)
@@ -136,11 +138,13 @@ class LevelParameters:
     def prior(self, box: Box, rows: Rows, inflated: bool = False) -> LevelPrior:
         """The level at these parameters, to which gradients flow."""
         space, scaling, view = self.space, self.scaling, self.view(box)
-        inflation = self.inflation if inflated and space.spec.integrate == "all" else 1.0
+        inflation = noise_inflation = self.inflation if inflated and space.spec.integrate == "all" else 1.0
+        if self.dials and isinstance(inflation, Tensor):
+            noise_inflation = inflation / _DIAL_INFLATION
         trend, scale = space.bases(box, view.keeps)
         return LevelPrior(
             kernel=self._kernel(view, inflation),
-            noise=self._noise(view, rows, inflation),
+            noise=self._noise(view, rows, noise_inflation),
             trend=trend,
             scale=scale,
             offset=scaling.offset,
@@ -184,10 +188,7 @@ class LevelParameters:
         spare = max(self.degrees_of_freedom(box, rows) - 2, 1)
         excess = (6 + width + (7 + width) * len(self.dials)) / spare
         excess += has_choice * (4 / spare + 1.5 / (1 + (spare / _ROWS_TO_CHOOSE) ** 2))
-        factor = 1 + excess * (excess > _LEAST_INFLATION)
-        if self.dials:
-            # No row checks the limit.
-            factor *= 1 + sum(weight for candidate, weight in self.weights.items() if not candidate.is_noisy)
+        factor = (1 + excess * (excess > _LEAST_INFLATION)) * (_DIAL_INFLATION if self.dials else 1)
         return replace(self, inflation=torch.full_like(self.inflation, factor))
 
     def _averaged(self, name: str, shares: list[float]) -> Tensor:

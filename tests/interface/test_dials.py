@@ -83,14 +83,41 @@ def test_two_dials_of_which_one_has_a_given_order():
     assert model.estimates()[0].order == {"s2": pytest.approx(2, abs=0.2), "s3": pytest.approx(1)}
 
 
-def test_noise_falls_with_a_count_of_samples():
-    rng = np.random.default_rng(0)
+@functools.cache
+def monte_carlo(seed):
+    rng = np.random.default_rng(seed)
     X = np.c_[rng.random((150, 2)), 10 ** rng.uniform(1, 4, 150)]
-    model = fit(X, limit(X) + rng.normal(size=150) / np.sqrt(X[:, 2]), {2: math.inf})
+    return fit(X, limit(X) + rng.normal(size=150) / np.sqrt(X[:, 2]), {2: math.inf})
+
+
+def added_noise(model, count):
+    noisy, latent = (model.predict(X_TEST, fidelity={2: count}, observation_noise=flag) for flag in (True, False))
+    return (noisy.variance - latent.variance).mean()
+
+
+def test_noise_falls_with_a_count_of_samples():
     for count in (20, 2000):
-        noisy, latent = (model.predict(X_TEST, fidelity={2: count}, observation_noise=flag) for flag in (True, False))
-        assert 0.5 < count * (noisy.variance - latent.variance).mean() < 2
-    assert_finds_the_limit(model.predict(X_TEST), error=0.015)
+        assert 0.5 < count * added_noise(monte_carlo(0), count) < 2
+
+
+def test_the_limit_of_noisy_runs_is_found():
+    """The errors at the points of one design move together, so coverage is judged over several."""
+    held, truth = [], limit(X_TEST)
+    for seed in range(5):
+        prediction = monte_carlo(seed).predict(X_TEST)
+        lower, upper = (end[:, 0].numpy() for end in prediction.interval())
+        assert rmse(prediction.mean, truth) < 0.015 and np.median(upper - lower) < 0.18
+        held.append((lower <= truth) & (truth <= upper))
+    assert np.mean(held) > 0.85
+
+
+def test_a_noisy_level_with_a_dial_inflates_its_kernel_twice_as_much_as_its_noise():
+    hierarchy = monte_carlo(0).hierarchies[0]
+    parameters, rows = hierarchy.levels[0].read(), hierarchy.rows[0]
+    inflated, plain = (parameters.frozen_prior(hierarchy.box, rows, flag) for flag in (True, False))
+    on_noise = inflated.noise.of_rows(rows) / plain.noise.of_rows(rows)
+    assert ((on_noise > 1) & (on_noise < 1.2)).all()
+    assert float(inflated.kernel.variance / plain.kernel.variance) == pytest.approx(2 * float(on_noise[0]))
 
 
 @pytest.mark.parametrize("blank", [0.0, np.nan])
