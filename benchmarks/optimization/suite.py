@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.optimization import solvers
+from benchmarks.optimization.multimodal import multimodal_problems
 from benchmarks.optimization.problems import Problem, Simulator, synthetic_problems, with_useless_level
-from benchmarks.optimization.unseen import unseen_problems
 
 
 def _named(name: str, kind: str, ratio: float, problem: Problem) -> dict[str, Problem]:
@@ -34,7 +34,7 @@ def _through(curve: Callable[[Any], float], simulator: Simulator) -> Simulator:
 
 def _familiar() -> dict[str, Problem]:
     """Rules of the search were chosen or judged on these targets, so none can be set aside."""
-    known = synthetic_problems() | unseen_problems()
+    known = synthetic_problems() | multimodal_problems()
     cheap, target = known["styblinski_tang"].simulators
     saturated = replace(known["styblinski_tang"], simulators=[_through(lambda y: np.tanh(y / 80), cheap), target])
     return (

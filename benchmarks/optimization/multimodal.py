@@ -1,4 +1,4 @@
-"""Six test functions that were fixed before the search was first designed. ``suite.py`` counts them as seen."""
+"""Six test functions with several minima, each with a cheap level of our own."""
 
 from functools import partial
 
@@ -52,7 +52,7 @@ def levy_tilted(x: np.ndarray) -> float:
     return 0.8 * levy(x, ripple=7.0) + 0.1 * x.sum()
 
 
-def unseen_problems() -> dict[str, Problem]:
+def multimodal_problems() -> dict[str, Problem]:
     """In the first two, the cheap level is roughly the target at stretched inputs."""
     problem = partial(over_a_box, target_runs=25)
     return {
