@@ -55,6 +55,37 @@ def discretization_priors(num_dials: int, log_variance: float) -> dict[str, Norm
 
 
 @dataclass(frozen=True)
+class MeshFeatures:
+    """What ``mesh`` needs of ``… x K x n`` settings. Its matrices, ``… x K x n x m``, then take few passes.
+
+    Attributes:
+        expansion: The three terms of Richardson's expansion, in one more dimension.
+        irregular: ``c t^(2p)``, in a last dimension of size 1.
+        log_power: ``p log t``, likewise.
+    """
+
+    expansion: Tensor
+    irregular: Tensor
+    log_power: Tensor
+
+    def irregular_part(self, right: "MeshFeatures") -> Tensor:
+        return torch.minimum(self.irregular, right.irregular.mT)
+
+    def mesh(self, right: "MeshFeatures", irregular_part: Tensor | None = None) -> Tensor:
+        part = self.irregular_part(right) if irregular_part is None else irregular_part
+        return (self.expansion @ right.expansion.mT).add_(part)
+
+    def diagonal(self) -> Tensor:
+        return vecdot(self.expansion, self.expansion)[..., None] + self.irregular
+
+    def order_slope(self, right: "MeshFeatures", irregular_part: Tensor) -> Tensor:
+        """The derivative of ``mesh`` in ``log p``."""
+        first = torch.cat([self.log_power * self.expansion, self.expansion], -1)
+        second = torch.cat([right.expansion, right.log_power * right.expansion], -1)
+        return (first @ second.mT).addcmul_(torch.minimum(self.log_power, right.log_power.mT), irregular_part, value=2)
+
+
+@dataclass(frozen=True)
 class DialError:
     """One dial's parameters under ``K`` candidates. They have two more dimensions of size 1, for pairs of points.
 
@@ -75,29 +106,18 @@ class DialError:
         order, expansion, variances = (values[name].exp().T for name in dial_names(dial))
         return cls(dial, order[0, :, None, None], expansion[..., None, None], (variances * factor)[..., None, None])
 
-    def power(self, t: Tensor) -> Tensor:
-        """``t^p``. The floor keeps logarithms and gradients finite at the target."""
-        return (self.order * t.clamp_min(1e-300).log()).clamp_min(-60.0).exp()
+    def features(self, t: Tensor) -> MeshFeatures:
+        """At the ``… x n x k`` distances of all dials. The floors keep logs and gradients finite at the target."""
+        t, (a, b, c) = t[..., self.dial, None], self.expansion
+        log_power = (self.order * t.clamp_min(1e-300).log()).clamp_min(-60.0)
+        power = log_power.exp()
+        expansion = torch.cat([power, power * t * a.sqrt(), power * t.square() * b.sqrt()], -1)
+        return MeshFeatures(expansion, c * power.square(), log_power)
 
-    def mesh_parts(self, left: Tensor, right: Tensor) -> list[Tensor]:
-        """The four summands of ``mesh``, at values of ``t`` that broadcast against ``K x n x m``."""
-        first, second, product = self.power(left), self.power(right), left * right
-        leading, irregular = first * second, torch.minimum(first, second).square()
-        further = leading * product
-        return [
-            leading,
-            self.expansion[0] * further,
-            self.expansion[1] * further * product,
-            self.expansion[2] * irregular,
-        ]
-
-    def order_slope(self, parts: Sequence[Tensor]) -> Tensor:
-        """The derivative of ``mesh`` in ``log p``, from its parts."""
-        return parts[0].log() * _total(parts[:3]) + (parts[3] / self.expansion[2]).log() * parts[3]
-
-    def shape_parts(self, kernels: Sequence[Tensor | float]) -> list[Tensor]:
-        """The three summands of ``shape``, from r and the two `polynomial_kernels`."""
-        return [variance * kernel for variance, kernel in zip(self.variances, kernels, strict=True)]
+    def shape(self, kernels: Sequence[Tensor]) -> Tensor:
+        """From r and the two `polynomial_kernels`."""
+        first, second, third = self.variances
+        return (first * kernels[0]).addcmul_(second, kernels[1]).addcmul_(third, kernels[2])
 
 
 @dataclass(frozen=True)
@@ -118,23 +138,13 @@ class Discretization:
     def __call__(self, left: Points, right: Points) -> Tensor:
         """The ``… x n x m`` covariance."""
         kernels = self._kernels(left, right)
-        products = [
-            _total(own.shape_parts(kernels)) * _total(own.mesh_parts(*_pair(left, right, own))) for own in self.errors
-        ]
+        products = [own.shape(kernels) * _features(own, left).mesh(_features(own, right)) for own in self.errors]
         return _total(products).sum(-3)
 
     def diagonal(self, points: Points) -> Tensor:
-        linear, paired = polynomial_features(points)
-        kernels: list[Tensor | float] = [
-            1.0,
-            *(values[..., None, :, None] for values in (vecdot(linear, linear), vecdot(paired, paired) ** 2)),
-        ]
-        ts = [points.t[..., None, :, own.dial, None] for own in self.errors]
-        products = [
-            _total(own.shape_parts(kernels)) * _total(own.mesh_parts(t, t))
-            for own, t in zip(self.errors, ts, strict=True)
-        ]
-        return _total(products).sum(-3)[..., 0]
+        linear, paired = (vecdot(own, own)[..., None, :, None] for own in polynomial_features(points))
+        kernels = torch.ones_like(linear), linear, paired.square()
+        return _total([own.shape(kernels) * _features(own, points).diagonal() for own in self.errors]).sum(-3)[..., 0]
 
     def sensitivities(self, left: Points, right: Points, weights: Tensor) -> Tensor:
         """How ``Σ_j weights_j k(x, x_j)`` depends on what extrapolation assumes: ``n x errors x 3``.
@@ -144,10 +154,10 @@ class Discretization:
         """
         kernels, columns = self._kernels(left, right), []
         for own in self.errors:
-            shape, (first, second) = _total(own.shape_parts(kernels)), _pair(left, right, own)
-            parts = own.mesh_parts(first, second)
-            mesh, at_finest = _total(parts), _total(own.mesh_parts(first.maximum(self.finest[own.dial]), second))
-            factors = own.order_slope(parts), mesh, _DISTRUST * (mesh - at_finest)
+            shape, first, second = own.shape(kernels), _features(own, left), _features(own, right)
+            part = first.irregular_part(second)
+            mesh, at_finest = first.mesh(second, part), own.features(left.t.maximum(self.finest)).mesh(second)
+            factors = first.order_slope(second, part), mesh, _DISTRUST * (mesh - at_finest)
             columns.append(torch.stack([(shape * factor).sum(-3) @ weights for factor in factors], -1))
         return torch.stack(columns, -2)
 
@@ -183,25 +193,36 @@ class DiscretizationBatch:
     ) -> None:
         self._width = x.inside.shape[-1]
         self._stationary = StationaryBatch(names, x, codes, categories, error_lengthscales(values))
-        kernels, self._errors = [self._stationary.matrix, *polynomials.unbind(1)], []
+        self._kernels, self._errors = [self._stationary.matrix, *polynomials.unbind(1)], []
         for dial in dials:
             error = DialError.of(dial, values)
-            shapes, meshes = error.shape_parts(kernels), error.mesh_parts(t[:, :, None, dial], t[:, None, :, dial])
-            self._errors.append((error, shapes, meshes, _total(shapes), _total(meshes)))
+            features = error.features(t)
+            part = features.irregular_part(features)
+            self._errors.append((error, features, part, error.shape(self._kernels), features.mesh(features, part)))
         self.matrix = _total([shape * mesh for *_, shape, mesh in self._errors])
 
     def contract(self, weights: Tensor, vector: Tensor) -> Derivatives:
         """As `StationaryBatch.contract`, but ``weights`` is left as it is."""
-        derivatives = {}
-        for error, shapes, meshes, shape, mesh in self._errors:
-            pairs = [(shape, part) for part in (error.order_slope(meshes), *meshes[1:])] + [
-                (mesh, part) for part in shapes
+        derivatives, spare = {}, torch.empty_like(self.matrix)
+
+        def of_product(first: Tensor, second: Tensor, factor: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+            slope = torch.mul(first, second, out=spare)
+            return factor * (weights.flatten(1)[:, None] @ slope.flatten(1)[..., None]), factor * (slope @ vector)
+
+        for error, features, part, shape, mesh in self._errors:
+            # The terms of a and b have rank one, so they need no matrix of their own.
+            further = features.expansion[..., 1:]
+            further_traces = (further * (torch.mul(weights, shape, out=spare) @ further)).sum(-2, keepdim=True)
+            pairs = [
+                of_product(shape, features.order_slope(features, part)),
+                (further_traces, further * (shape @ (further * vector))),
+                of_product(shape, part),
+                *(of_product(mesh, *own) for own in zip(self._kernels, error.variances, strict=True)),
             ]
-            slopes = [first * second for first, second in pairs]
-            traces = torch.stack([vecdot(weights.flatten(1), slope.flatten(1)) for slope in slopes], -1)
-            derivatives[dial_names(error.dial)[0]] = traces, torch.cat([slope @ vector for slope in slopes], -1)
+            traces, products = (torch.cat(side, -1) for side in zip(*pairs, strict=True))
+            derivatives[dial_names(error.dial)[0]] = traces[:, 0], products
         multiplier = _total([error.variances[0] * mesh for error, *_, mesh in self._errors])
-        shared = self._stationary.contract(weights.clone(), vector, multiplier)
+        shared = self._stationary.contract(spare.copy_(weights), vector, multiplier)
         traces, products = shared[LENGTHSCALE]
         return derivatives | shared | {ERROR_LENGTHSCALE: (traces[:, : self._width], products[..., : self._width])}
 
@@ -225,8 +246,8 @@ def polynomial_kernels(left: Points, right: Points) -> tuple[Tensor, Tensor]:
     return linear, paired * paired
 
 
-def _pair(left: Points, right: Points, error: DialError) -> tuple[Tensor, Tensor]:
-    return left.t[..., None, :, None, error.dial], right.t[..., None, None, :, error.dial]
+def _features(error: DialError, points: Points) -> MeshFeatures:
+    return error.features(points.t.unsqueeze(-3))
 
 
 def _total(parts: Sequence[Tensor]) -> Tensor:

@@ -80,8 +80,7 @@ class _ErrorFeatures:
             phase = phase + corners(points.codes[:, column])  # type: ignore[index]
         shapes = self._amplitudes * phase.cos(), linear @ self._linear, (paired @ self._paired).prod(0)
         shape = sum(variance[candidate].sqrt() * own for variance, own in zip(error.variances, shapes, strict=True))
-        t, (a, b, c) = points.t[:, error.dial, None], error.expansion[:, candidate].sqrt()
-        power = error.power(t)[candidate]
-        irregular = math.sqrt(2) * c * (self._cauchy * power.log() + self._phases[1]).cos()
-        mesh = power * (self._expansion[0] + t * (a * self._expansion[1] + t * b * self._expansion[2]) + irregular)
+        own = error.features(points.t)
+        waves = (self._cauchy * own.log_power[candidate] + self._phases[1]).cos()
+        mesh = own.expansion[candidate] @ self._expansion + (2 * own.irregular[candidate]).sqrt() * waves
         return (shape * mesh) @ self._weights
