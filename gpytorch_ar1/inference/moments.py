@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpytorch_ar1.data.tensors import keep_freed_memory
 from gpytorch_ar1.inference.recursion import points_per_chunk
 
 # A posterior keeps what its points' covariance needs until they fill this many chunks.
@@ -129,9 +130,7 @@ def _in_chunks(posterior: Any, queries: Queries) -> tuple[Tensor, ...]:
             None if position is None else position.flatten(),
             torch.Size([shape.numel()]),
         )
-    # glibc hands freed memory back to the system beyond twice the largest block that it has freed, up to 32 MB. Every
-    # chunk would then fault its pages in anew. Freeing one such block, which is never touched, lets chunks reuse them.
-    x.new_empty(4_000_000)
+    keep_freed_memory()
     results = x.new_empty(3, *shape)
     size = max(points_per_chunk(posterior.levels) // x.shape[:-2].numel(), 1)
     for start in range(0, shape[-1], size):
