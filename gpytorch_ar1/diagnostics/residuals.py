@@ -74,7 +74,7 @@ class Residuals:
     def suspects(self, inflation: float) -> Suspects:
         """The down-weighed rows that are still far off, and further ones by Rosner's test for several outliers."""
         known = self._is_down_weighed
-        alpha, inverse, precision = self._alpha, self._inverse, self._inverse.diagonal()
+        alpha, precision = self._alpha, self._inverse.diagonal()
         residuals, variances = alpha / precision, (1 / precision - self._own_noise).clip(1e-12 / precision)
         spare = self._spare - int(known.sum())
         scale = max(self._quadratic - float((alpha * residuals)[known].sum()), 0.0) / max(spare, 1)
@@ -86,8 +86,9 @@ class Residuals:
         is_promising = (scores[is_suspect] > 0.6 * _BEYOND_DOUBT).any()
 
         quadratic, found, is_left = scale * spare, [], self._is_judged & ~self._has_ties()
-        for _ in range(max(int(_LARGEST_SHARE * len(alpha)), 1) - int(is_suspect.sum())):
-            precision = inverse.diagonal().clip(1e-300)
+        roots = np.zeros((max(int(_LARGEST_SHARE * len(alpha)), 1), len(alpha)))
+        for step in range(len(roots) - int(is_suspect.sum())):
+            precision = precision.clip(1e-300)
             gains = np.where(is_left & (np.abs(alpha) > self._least * precision), alpha**2 / precision, 0.0)
             row, spare = int(gains.argmax()), spare - 1
             if not gains[row] or spare < _LEAST_SPARE_ROWS - 1:
@@ -100,9 +101,9 @@ class Residuals:
                 is_promising |= (
                     not known.any() and gains[row] * spare > self._limit(_SECOND_FIT, spare) ** 2 * quadratic
                 )
-            # Leaving a row out is a Schur complement.
-            column = inverse[:, row] / precision[row]
-            alpha, inverse = alpha - column * alpha[row], inverse - np.outer(column, inverse[row])
+            # Leaving a row out is a Schur complement, of which only the diagonal and this row are formed.
+            root = roots[step] = (self._inverse[row] - roots[:step, row] @ roots[:step]) / np.sqrt(precision[row])
+            alpha, precision = alpha - root * alpha[row] / np.sqrt(precision[row]), precision - root**2
         places = np.flatnonzero(is_suspect & is_promising)
         return Suspects(places, residuals[places], variances[places], is_outlier[places])
 
