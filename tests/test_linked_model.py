@@ -14,7 +14,7 @@ from scipy.stats import gmean, qmc
 
 from gpytorch_ar1 import AR1MultiFidelityGP, LevelSpec, fit_ar1
 from tests.dense_link import DenseLink
-from tests.problems import assert_close, assert_same_predictions, designs, points, queries, rmse, with_level
+from tests.problems import assert_close, assert_same_predictions, designs, forrester, points, queries, rmse, with_level
 
 KINDS = ("nested", "partly nested", "unrelated")
 
@@ -191,13 +191,9 @@ def test_the_target_rejects_a_power_that_only_the_cheap_level_asks_for():
 
 def test_four_random_target_rows_serve_forresters_example():
     """With so few rows the structure "curve" counts: without it the error is a third larger."""
-
-    def fine(x):
-        return (6 * x - 2) ** 2 * np.sin(12 * x - 4)
-
     grid, errors = np.linspace(0, 1, 200), []
     for seed in range(8):
         x0, x1 = (qmc.LatinHypercube(1, seed=seed + at).random(size)[:, 0] for at, size in [(0, 11), (100, 4)])
-        model = AR1MultiFidelityGP.from_levels([x0, x1], [fine(x0) / 2 + 10 * x0 - 10, fine(x1)], warn=False)
-        errors.append(rmse(fit_ar1(model).predict(grid).mean, fine(grid)))
+        model = AR1MultiFidelityGP.from_levels([x0, x1], [forrester(x0) / 2 + 10 * x0 - 10, forrester(x1)], warn=False)
+        errors.append(rmse(fit_ar1(model).predict(grid).mean, forrester(grid)))
     assert gmean(errors) < 1.05

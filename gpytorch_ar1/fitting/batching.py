@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gpytorch_ar1.data.tensors import keep_freed_memory, map_tensors
+from gpytorch_ar1.data.tensors import map_tensors
 from gpytorch_ar1.fitting.candidates import CandidateBatch
 from gpytorch_ar1.fitting.data import FitData
 from gpytorch_ar1.fitting.newton import Evaluation, Stopping, minimize
@@ -63,7 +63,6 @@ class SearchJob:
 
 def run_jobs(jobs: Sequence[SearchJob], control: FitControl) -> list[tuple[CandidateBatch, list[float]]]:
     """For each job, the best end of each of its models, and that end's value with its penalties."""
-    keep_freed_memory()
     alike = defaultdict(list)
     for number, job in enumerate(jobs):
         alike[job.search.shape, _rescales(job), job.has_choice, job.only_decides].append(number)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from gpytorch_ar1.data.rows import Rows
+from gpytorch_ar1.data.tensors import keep_freed_memory
 from gpytorch_ar1.diagnostics.residuals import Residuals, is_confirmed_above
 from gpytorch_ar1.fitting.batching import FitControl
 from gpytorch_ar1.fitting.level import FitResult, LevelFit, fit_levels
@@ -29,6 +30,7 @@ _MOST_ROUNDS = 2
 @torch.no_grad()
 def fit_hierarchies(hierarchies: Sequence[Hierarchy], control: FitControl) -> list[list[FitResult]]:
     """Fit the outputs together, cheapest level first, and store the results once all levels are done."""
+    keep_freed_memory()
     outputs = []
     for hierarchy in hierarchies:
         continues = _continues_last_fit(hierarchy, control)

@@ -59,12 +59,12 @@ class MeshFeatures:
     """What ``mesh`` needs of ``… x K x n`` settings. Its matrices, ``… x K x n x m``, then take few passes.
 
     Attributes:
-        expansion: The three terms of Richardson's expansion, in one more dimension.
+        regular: The three terms of Richardson's expansion, in one more dimension.
         irregular: ``c t^(2p)``, in a last dimension of size 1.
         log_power: ``p log t``, likewise.
     """
 
-    expansion: Tensor
+    regular: Tensor
     irregular: Tensor
     log_power: Tensor
 
@@ -73,15 +73,15 @@ class MeshFeatures:
 
     def mesh(self, right: "MeshFeatures", irregular_part: Tensor | None = None) -> Tensor:
         part = self.irregular_part(right) if irregular_part is None else irregular_part
-        return (self.expansion @ right.expansion.mT).add_(part)
+        return (self.regular @ right.regular.mT).add_(part)
 
     def diagonal(self) -> Tensor:
-        return vecdot(self.expansion, self.expansion)[..., None] + self.irregular
+        return vecdot(self.regular, self.regular)[..., None] + self.irregular
 
     def order_slope(self, right: "MeshFeatures", irregular_part: Tensor) -> Tensor:
         """The derivative of ``mesh`` in ``log p``."""
-        first = torch.cat([self.log_power * self.expansion, self.expansion], -1)
-        second = torch.cat([right.expansion, right.log_power * right.expansion], -1)
+        first = torch.cat([self.log_power * self.regular, self.regular], -1)
+        second = torch.cat([right.regular, right.log_power * right.regular], -1)
         return (first @ second.mT).addcmul_(torch.minimum(self.log_power, right.log_power.mT), irregular_part, value=2)
 
 
@@ -111,8 +111,8 @@ class DialError:
         t, (a, b, c) = t[..., self.dial, None], self.expansion
         log_power = (self.order * t.clamp_min(1e-300).log()).clamp_min(-60.0)
         power = log_power.exp()
-        expansion = torch.cat([power, power * t * a.sqrt(), power * t.square() * b.sqrt()], -1)
-        return MeshFeatures(expansion, c * power.square(), log_power)
+        regular = torch.cat([power, power * t * a.sqrt(), power * t.square() * b.sqrt()], -1)
+        return MeshFeatures(regular, c * power.square(), log_power)
 
     def shape(self, kernels: Sequence[Tensor]) -> Tensor:
         """From r and the two `polynomial_kernels`."""
@@ -211,7 +211,7 @@ class DiscretizationBatch:
 
         for error, features, part, shape, mesh in self._errors:
             # The terms of a and b have rank one, so they need no matrix of their own.
-            further = features.expansion[..., 1:]
+            further = features.regular[..., 1:]
             further_traces = (further * (torch.mul(weights, shape, out=spare) @ further)).sum(-2, keepdim=True)
             pairs = [
                 of_product(shape, features.order_slope(features, part)),

@@ -138,9 +138,9 @@ class LevelParameters:
     def prior(self, box: Box, rows: Rows, inflated: bool = False) -> LevelPrior:
         """The level at these parameters, to which gradients flow."""
         space, scaling, view = self.space, self.scaling, self.view(box)
-        inflation = noise_inflation = self.inflation if inflated and space.spec.integrate == "all" else 1.0
-        if self.dials and isinstance(inflation, Tensor):
-            noise_inflation = inflation / _DIAL_INFLATION
+        is_inflated = inflated and space.spec.integrate == "all"
+        inflation = self.inflation if is_inflated else 1.0
+        noise_inflation = inflation / _DIAL_INFLATION if is_inflated and self.dials else inflation
         trend, scale = space.bases(box, view.keeps)
         return LevelPrior(
             kernel=self._kernel(view, inflation),

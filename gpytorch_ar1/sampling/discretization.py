@@ -82,5 +82,5 @@ class _ErrorFeatures:
         shape = sum(variance[candidate].sqrt() * own for variance, own in zip(error.variances, shapes, strict=True))
         own = error.features(points.t)
         waves = (self._cauchy * own.log_power[candidate] + self._phases[1]).cos()
-        mesh = own.expansion[candidate] @ self._expansion + (2 * own.irregular[candidate]).sqrt() * waves
+        mesh = own.regular[candidate] @ self._expansion + (2 * own.irregular[candidate]).sqrt() * waves
         return (shape * mesh) @ self._weights

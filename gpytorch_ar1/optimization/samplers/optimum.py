@@ -136,19 +136,25 @@ class OptimumSampler(Sampler):
 
     def _locally(self, region: TrustRegion, runs: Runs, levels: list[int], budget: Budget) -> Choice | None:
         """Up to ``d`` cheap runs for a target run's price, then that run. The last cheap ones try its point first."""
-        target, level = levels[-1], levels[-2:][0]
-        own, cheap = runs.at(target), runs.at(level)
-        count = min(self.space.dimension, math.floor(budget.costs[-1] / budget.costs[level])) * (level < target)
-        since, num_slopes = cheap.numbers[cheap.numbers > own.numbers[-1]], round(_SLOPE_SHARE * count)
+        if len(levels) == 1:
+            return self._best_in_region(region, region.nearest(runs), runs, budget)
+        level, cheap = levels[-2], runs.at(levels[-2])
+        count = min(self.space.dimension, math.floor(budget.costs[-1] / budget.costs[level]))
+        since, num_slopes = cheap.numbers[cheap.numbers > runs.at(levels[-1]).numbers[-1]], round(_SLOPE_SHARE * count)
         if len(since) < num_slopes and (choice := self._sample_slopes(region, runs, level, budget)):
             return choice
-        # Those runs only update the local model, which spares each of them a fit.
-        is_trial = torch.isin(runs.numbers, since[num_slopes:])
-        local = runs[torch.isin(runs.numbers, region.nearest(runs[~is_trial]).numbers) | is_trial]
-        optimizer = replace(self._optimizer(runs, [target], budget), region=region)
-        choice = self._best(self._surrogate.predictor(local), optimizer, _LOCAL_WEIGHT)[0]
-        is_cheap = choice and num_slopes <= len(since) < count and self.space.is_new(choice[0][None], cheap.points)
-        return (choice[0], level) if choice and is_cheap else choice
+        # The runs that try the step only update the local model, which spares each of them a fit.
+        tries_step = torch.isin(runs.numbers, since[num_slopes:])
+        local = runs[torch.isin(runs.numbers, region.nearest(runs[~tries_step]).numbers) | tries_step]
+        choice = self._best_in_region(region, local, runs, budget)
+        if choice and num_slopes <= len(since) < count and self.space.is_new(choice[0][None], cheap.points):
+            return choice[0], level
+        return choice
+
+    def _best_in_region(self, region: TrustRegion, local: Runs, runs: Runs, budget: Budget) -> Choice | None:
+        """The best target run, by a model of the ``local`` runs."""
+        optimizer = replace(self._optimizer(runs, [self.fidelities.target], budget), region=region)
+        return self._best(self._surrogate.predictor(local), optimizer, _LOCAL_WEIGHT)[0]
 
     def _sample_slopes(self, region: TrustRegion, runs: Runs, level: int, budget: Budget) -> Choice | None:
         """A cheap run at the target's last point, or else at a random one around the best."""

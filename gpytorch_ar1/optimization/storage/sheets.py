@@ -52,9 +52,8 @@ def add_runs(storage: TrialStorage, x: Any, level: Any, y: Any) -> None:
         )
     runs, own_columns = [], {*FIRST_COLUMNS} - {"level"} | {*problem.fidelities.columns([])}
     for row, (point, own_level, result) in enumerate(zip(inputs, levels, results, strict=True)):
-        if isinstance(result, TableRow) and all(
-            name in result for name in own_columns
-        ):  # It is from a study's own table.
+        is_from_a_study = isinstance(result, TableRow) and all(name in result for name in own_columns)
+        if is_from_a_study:
             is_blank_row = all(result.get(name) is None for name in problem.goals.outputs)
             if result["state"] == "discarded" or (result["state"] == "pending" and is_blank_row):
                 continue
